@@ -1,0 +1,56 @@
+"""Precoder and STAR-RIS design for the weighted sum rate, in JAX."""
+
+from psagml.errors import InputError
+from psagml.files.channels import load_channels
+from psagml.methods.alternating import Ao, AoRestarts, Wmmse
+from psagml.methods.paper import PsaGml, Pso, PsoAdam, PsoSgd, RefineOnly
+from psagml.methods.registry import load_method, save_method, solve
+from psagml.methods.structured import Structured, StructuredAdam, lstm_optimizer
+from psagml.model.fading import sample
+from psagml.model.precoders import regularized_zero_forcing, zero_forcing
+from psagml.model.problem import Problem, Solution
+from psagml.model.rates import composite_channel, evaluate, expected_wsr, wsr
+from psagml.model.scenario import Scenario
+from psagml.model.surfaces import Surface
+from psagml.runner.batch import solve_many
+from psagml.runner.sources import sample_many
+from psagml.runner.training import train
+from psagml.version import __version__
+
+__all__ = [
+    "Ao",
+    "AoRestarts",
+    "InputError",
+    "Problem",
+    "PsaGml",
+    "Pso",
+    "PsoAdam",
+    "PsoSgd",
+    "RefineOnly",
+    "Scenario",
+    "Solution",
+    "Structured",
+    "StructuredAdam",
+    "Surface",
+    "Wmmse",
+    "__version__",
+    "composite_channel",
+    "evaluate",
+    "expected_wsr",
+    "load_channels",
+    "load_method",
+    "lstm_optimizer",
+    "plot_coefficients",
+    "plot_history",
+    "plot_sweep",
+    "regularized_zero_forcing",
+    "sample",
+    "sample_many",
+    "save_method",
+    "solve",
+    "solve_many",
+    "sweep",
+    "train",
+    "wsr",
+    "zero_forcing",
+]

@@ -1,0 +1,1 @@
+"""Channels, results and weights, in and out."""

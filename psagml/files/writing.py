@@ -1,0 +1,43 @@
+"""Arrays out, as .npz with the realizations first or .mat with them last."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psagml.errors import InputError
+from psagml.files import records
+from psagml.files.atomic import PathLike, check_writable, replacing
+
+_MAT_BYTES = 2**31
+
+
+def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    check_writable(path, inputs)
+    if Path(path).suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"the output {path} must end in .npz or .mat")
+
+
+def _for_matlab(name: str, array: np.ndarray) -> np.ndarray:
+    # Doubles, because MATLAB would do all that follows in single precision.
+    array = np.asarray(array, np.result_type(array, float) if array.dtype != bool else bool)
+    if array.nbytes >= _MAT_BYTES:
+        raise InputError(f"{name} takes more than the 2 GiB that a .mat variable can hold; write a .npz file")
+    return array
+
+
+def write_arrays(
+    path: PathLike, kind: str, batched: dict[str, Any], shared: dict[str, Any], record: dict[str, Any]
+) -> None:
+    check_output(path)
+    text = records.encode(kind, **record)
+    with replacing(path) as temporary, temporary.open("wb") as stream:
+        if Path(path).suffix.lower() == ".npz":
+            np.savez(stream, allow_pickle=False, record=text, **batched, **shared)
+        else:
+            import scipy.io
+
+            variables = {name: np.moveaxis(np.asarray(array), 0, -1) for name, array in batched.items()} | shared
+            converted = {name: _for_matlab(name, np.asarray(array)) for name, array in variables.items()}
+            scipy.io.savemat(stream, {"record": text, **converted})

@@ -1,0 +1,1 @@
+"""Design methods: each joins the model to an optimizer."""

@@ -1,0 +1,120 @@
+"""Methods by name, the one entry point that runs them, and their saved form."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from psagml.errors import InputError, require_choice
+from psagml.files.atomic import PathLike
+from psagml.files.weights import read_weights, write_weights
+from psagml.methods.alternating import Ao, AoRestarts, Wmmse
+from psagml.methods.base import SHIPPED, Learned, Method, Solver, shipped_weights
+from psagml.methods.paper import PsaGml, Pso, PsoAdam, PsoSgd, RefineOnly
+from psagml.methods.random import Random
+from psagml.methods.structured import Structured, StructuredAdam
+from psagml.model.problem import Problem, Solution, as_jax
+from psagml.model.rates import evaluate, expected_wsr
+
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind
+    for kind in (Random, Ao, AoRestarts, RefineOnly, Pso, PsoSgd, PsoAdam, PsaGml, Wmmse, StructuredAdam, Structured)
+}
+DEFAULT_METHOD = Structured.name
+SHIPPED_NAMES = ("psa-gml", "psa-gml-main", "psa-gml-interference", "structured")
+_SCORING_STREAM = 2**31 - 1  # apart from every key that a method splits off
+
+
+def resolve(method: str | Solver) -> Solver:
+    if isinstance(method, type) and issubclass(method, Method):
+        return method()
+    if callable(method):
+        return method
+    require_choice("method", method, METHODS)
+    return METHODS[method]()
+
+
+def name_of(method: Solver) -> str:
+    """A user's function goes by its `name` attribute, or else by its own name."""
+    inner = method.func if isinstance(method, functools.partial) else method
+    return str(getattr(method, "name", None) or getattr(inner, "__name__", type(inner).__name__))
+
+
+def settings_of(method: Solver) -> dict[str, Any]:
+    """A built-in method's settings as plain data, with a digest in place of its weights."""
+    if not isinstance(method, Method):
+        return {}
+    settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    if isinstance(method, Learned):
+        settings["weights"] = (method.weights or shipped_weights(method.network)).digest
+    return settings
+
+
+def check_key(key: PRNGKeyArray) -> None:
+    typed = hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not hasattr(key, "shape") or len(key.shape) != (0 if typed else 1):
+        raise InputError("the first argument must be one JAX random key, such as jax.random.key(0)")
+
+
+def run_method(key: PRNGKeyArray, problem: Problem, method: Solver, history: bool) -> Solution:
+    found = method(key, problem)
+    if not isinstance(found, Solution):
+        raise InputError(
+            f"the method {name_of(method)} returned {type(found).__name__}; "
+            "it must return a Solution, such as psagml.evaluate(problem, W, v_t, v_r)"
+        )
+    design = (found.W, found.v_t, found.v_r)
+    scoring_key = jax.random.fold_in(key, _SCORING_STREAM)
+    return dataclasses.replace(
+        evaluate(problem, *design),  # whatever the method claims, these are the design's own rates
+        history=found.history if history else None,
+        converged=found.converged,
+        expected_wsr=expected_wsr(scoring_key, problem, *design) if problem.csi_error else None,
+        method=name_of(method),
+    )
+
+
+_run_compiled = jax.jit(run_method, static_argnums=(2, 3))
+
+
+def solve(key: PRNGKeyArray, problem: Problem, method: str | Solver = DEFAULT_METHOD, history: bool = False) -> Solution:
+    """Design the precoder and the surface for one problem.
+
+    Pure, so it works inside `jit`, `vmap` and `scan`. For that reason it checks shapes but not values.
+
+    Args:
+        key: A JAX random key.
+        problem: One realization; `solve_many` takes a batch.
+        method: A name, a method with its settings such as `Structured(starts=1)`, or a function
+            `(key, problem) -> Solution`.
+        history: Keep the WSR after each step, in `Solution.history`.
+    """
+    check_key(key)
+    solver = resolve(method)
+    return (_run_compiled if isinstance(solver, Method) else run_method)(key, as_jax(problem), solver, history)
+
+
+def save_method(path: PathLike, method: Learned) -> None:
+    """Write a trained method's weights and settings to a safetensors file, atomically."""
+    if not isinstance(method, Learned):
+        raise InputError(f"only a trained method can be saved, not {name_of(method)}")
+    settings = {name: value for name, value in settings_of(method).items() if name != "weights"}
+    write_weights(path, method.weights or shipped_weights(method.network), {"name": method.name, **settings})
+
+
+def load_method(path: PathLike) -> Learned:
+    """The method that `save_method` or `psagml train` wrote, with its weights and settings.
+
+    In place of a path, `psa-gml-main` and `psa-gml-interference` name the shipped weights that were trained on one
+    of the paper's settings alone.
+    """
+    weights, settings = read_weights(SHIPPED / f"{path}.safetensors" if path in SHIPPED_NAMES else path)
+    require_choice(f"method in {path}:", settings.get("name"), METHODS)
+    method: Any = METHODS[settings.pop("name")](**settings, **{"weights": weights})
+    expected = jax.eval_shape(method.init_params, jax.random.key(0))
+    if jax.tree.map(np.shape, weights.params) != jax.tree.map(np.shape, expected):
+        raise InputError(f"the arrays in {path} do not fit the network of {method.name}")
+    return method

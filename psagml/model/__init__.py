@@ -1,0 +1,1 @@
+"""The physics: problems, channels, surfaces, precoders and rates."""

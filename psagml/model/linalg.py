@@ -1,0 +1,57 @@
+"""Small dense algebra at full precision, in plain JAX."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def matmul(left: Array, right: Array) -> Array:
+    # GPUs multiply float32 at reduced precision by default, which fills in the nulls.
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def abs2(z: Array) -> Array:
+    """|z|², whose gradient is finite at 0."""
+    return z.real**2 + z.imag**2
+
+
+def gram(A: Array) -> Array:
+    return matmul(A, A.conj().T)
+
+
+def peak(z: Array) -> Array:
+    """The largest real or imaginary part, as a constant to rescale by. It is 1 for an all-zero array."""
+    largest = jnp.max(jnp.maximum(jnp.abs(z.real), jnp.abs(z.imag)), initial=0)
+    return jax.lax.stop_gradient(jnp.where(largest > 0, largest, 1))
+
+
+def scale(z: Array, factor: Array | float) -> Array:
+    """A complex array times a real factor, without the cost of a complex product."""
+    return jax.lax.complex(z.real * factor, z.imag * factor)
+
+
+@jax.custom_jvp
+def hermitian_inverse(matrix: Array) -> Array:
+    """Invert a positive semidefinite matrix by Gauss-Jordan elimination.
+
+    A row that depends on earlier ones, to within rounding, gets a zero row and column: the result is then a
+    generalised inverse, and never NaN. LAPACK is avoided because its batched calls can deadlock on few cores.
+    """
+    index = jnp.arange(len(matrix))
+    floor = 4 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix).real + jnp.finfo(matrix.dtype).tiny
+
+    def eliminate(k: Array, work: Array) -> Array:
+        is_pivot, pivot = index == k, work[k, k].real
+        row = scale(jnp.where(is_pivot, 1, work[k]), jnp.where(pivot > floor[k], 1 / pivot, 0))
+        # Selecting, not subtracting, clears the pivot's column: a subtraction cancels digits at high SNR.
+        others = jnp.where(is_pivot[None], 0, work) - work[:, k][:, None] * row[None]
+        return jnp.where(is_pivot[:, None], row[None], others)
+
+    inverse = jax.lax.fori_loop(0, len(matrix), eliminate, matrix)
+    return jnp.where((jnp.diagonal(inverse) != 0)[None], inverse, 0)
+
+
+@hermitian_inverse.defjvp
+def _inverse_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = hermitian_inverse(primals[0])
+    return inverse, -matmul(matmul(inverse, tangents[0]), inverse)

@@ -1,0 +1,216 @@
+"""Operating modes of the surface: free coordinates in, feasible coefficients out.
+
+Coordinates are a real array (4, N). Coefficients are a complex array (2, N): `v_t` above `v_r`.
+To add a mode, subclass `Mode` and list it in `MODES`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from psagml.errors import InputError, require_choice, require_count, require_number
+from psagml.model.linalg import abs2, scale
+from psagml.model.trig import cos_sin
+
+MAX_BITS = 12
+_TINY = 1e-20
+
+
+def as_pairs(coordinates: Array) -> Array:
+    return jax.lax.complex(coordinates[:2], coordinates[2:])
+
+
+def as_coordinates(pairs: Array) -> Array:
+    return jnp.concatenate([pairs.real, pairs.imag])
+
+
+def _unit_energy(z: Array) -> Array:
+    return scale(z, jax.lax.rsqrt(abs2(z[:1]) + abs2(z[1:]) + _TINY))
+
+
+def _phasor(z: Array, bits: int = 0) -> Array:
+    """z / |z|, rounded to the phase grid if there is one."""
+    if not bits:
+        return scale(z, jax.lax.rsqrt(abs2(z) + _TINY))
+    step = 2 * np.pi / 2**bits
+    return jnp.exp(1j * step * jnp.round(jnp.angle(jax.lax.stop_gradient(z)) / step))
+
+
+class Mode:
+    """Energy splitting, and the base of the other modes. Each method takes the coordinates as complex pairs."""
+
+    discrete = False  # whether `feasible` differs from `relaxed` even with continuous phases
+    time_switched = False
+    least_bits = 1
+
+    def relaxed(self, z: Array) -> Array:
+        """Coefficients that are smooth in `z`, with the discrete constraints dropped."""
+        return _unit_energy(z)
+
+    def feasible(self, z: Array, bits: int) -> Array:
+        """The feasible coefficients nearest to `relaxed(z)`, smooth in whatever freedom is left."""
+        phasor = _phasor(z, bits)
+        return _unit_energy(scale(phasor, (z * phasor.conj()).real))
+
+    def violations(self, v: np.ndarray) -> dict[str, np.ndarray]:
+        """By how much each element breaks each constraint, for coefficients (..., 2, N)."""
+        return {"energy conservation, |v_t|² + |v_r|² = 1": np.abs((np.abs(v) ** 2).sum(-2) - 1)}
+
+
+class ModeSwitching(Mode):
+    discrete = True
+
+    def feasible(self, z: Array, bits: int) -> Array:
+        phasor = _phasor(z, bits)
+        along = (z * phasor.conj()).real
+        transmits = along[0] >= along[1]
+        return jnp.where(jnp.stack([transmits, ~transmits]), phasor, 0)
+
+    def violations(self, v: np.ndarray) -> dict[str, np.ndarray]:
+        return super().violations(v) | {"mode switching, |v_t v_r| = 0": np.abs(v.prod(-2))}
+
+
+class Coupled(Mode):
+    """z[0] gives the common phase and z[1] the signed split, whose sign chooses between +90° and -90°."""
+
+    least_bits = 2
+
+    def relaxed(self, z: Array) -> Array:
+        return self.feasible(z, 0)
+
+    def feasible(self, z: Array, bits: int) -> Array:
+        common, split = _phasor(z[0], bits), _phasor(z[1])
+        return jnp.stack([scale(common, split.real), scale(1j * common, split.imag)])
+
+    def violations(self, v: np.ndarray) -> dict[str, np.ndarray]:
+        in_phase = (v[..., 0, :] * v[..., 1, :].conj()).real
+        return super().violations(v) | {"coupled phases, Re(v_t conj(v_r)) = 0": np.abs(in_phase)}
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedAmplitudes(Mode):
+    """Only the phases are free. `energies` maps N to |v|², of shape (2, N)."""
+
+    energies: Callable[[int], np.ndarray]
+    time_switched: bool = False
+
+    def relaxed(self, z: Array) -> Array:
+        return self.feasible(z, 0)
+
+    def feasible(self, z: Array, bits: int) -> Array:
+        return scale(_phasor(z, bits), jnp.asarray(np.sqrt(self.energies(z.shape[-1])), z.real.dtype))
+
+    def violations(self, v: np.ndarray) -> dict[str, np.ndarray]:
+        energies = np.broadcast_to(self.energies(v.shape[-1]), v.shape)
+        return {"the fixed amplitudes |v_t| and |v_r| of this surface": np.abs(np.abs(v) - np.sqrt(energies)).max(-2)}
+
+
+def _first_transmit(elements: int, transmitting: int) -> np.ndarray:
+    transmits = np.arange(elements) < transmitting
+    return np.stack([transmits, ~transmits]).astype(float)
+
+
+MODES: dict[str, Mode] = {
+    "es": Mode(),
+    "coupled": Coupled(),
+    "ms": ModeSwitching(),
+    "ts": FixedAmplitudes(lambda n: np.ones((2, n)), time_switched=True),
+    "uniform": FixedAmplitudes(lambda n: np.full((2, n), 0.5)),
+    "halves": FixedAmplitudes(lambda n: _first_transmit(n, n // 2)),
+    "reflect": FixedAmplitudes(lambda n: _first_transmit(n, 0)),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Surface:
+    """What the hardware can do.
+
+    Attributes:
+        mode: es, coupled, ms, ts, uniform, halves or reflect.
+        bits: Phases lie on the multiples of 2π / 2^bits. 0 leaves them continuous.
+        time_share: The transmission side's share of the time, for `ts` alone; 0.5 if not given.
+    """
+
+    mode: str = "es"
+    bits: int = 0
+    time_share: float | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("surface", self.mode, MODES)
+        require_count("bits", self.bits, 0, MAX_BITS)
+        if 0 < self.bits < self._rules.least_bits:
+            raise InputError(f"the {self.mode} surface needs bits of at least {self._rules.least_bits}, not {self.bits}")
+        if self.time_share is not None:
+            if not self._rules.time_switched:
+                raise InputError(f"time_share applies to the ts surface alone, not to {self.mode}")
+            require_number("time_share", self.time_share, 0, 1)
+        elif self._rules.time_switched:
+            object.__setattr__(self, "time_share", 0.5)
+
+    def __str__(self) -> str:
+        bits = f", {self.bits}-bit phases" if self.bits else ""
+        return self.mode + bits + ("" if self.time_share is None else f", time share {self.time_share:g}")
+
+    @property
+    def _rules(self) -> Mode:
+        return MODES[self.mode]
+
+    @property
+    def discrete(self) -> bool:
+        return self._rules.discrete or self.bits > 0
+
+    def relaxed(self, coordinates: Array) -> Array:
+        return self._rules.relaxed(as_pairs(coordinates))
+
+    def coefficients(self, coordinates: Array) -> Array:
+        """Feasible coefficients (2, N) for coordinates (4, N)."""
+        if not self.discrete:
+            return self.relaxed(coordinates)
+        return self._rules.feasible(as_pairs(coordinates), self.bits)
+
+    def neighbours(self, coordinates: Array) -> Array:
+        """For each element, its own discrete choice first and then those near it, as (choices, 4, N)."""
+        turn = np.exp(2j * np.pi / 2 ** (self.bits or 2))
+        turns = np.array([1, turn] if self.bits == 1 else [1, turn, turn.conjugate()])
+        z = as_pairs(coordinates)[None]
+        choices = z * jnp.asarray(np.stack(np.meshgrid(turns, turns), -1).reshape(-1, 2, 1), z.dtype)
+        if self._rules.discrete:  # the other side's phase is stale, so try it all round
+            swapped = z[:, ::-1] * jnp.asarray(np.exp(0.25j * np.pi * np.arange(8)).reshape(-1, 1, 1), z.dtype)
+            choices = jnp.concatenate([choices, swapped])
+        return jax.vmap(as_coordinates)(choices)
+
+    def slots(self, users_t: int, users: int) -> list[tuple[slice, float]]:
+        """The groups of users that are served together, each with its share of the time."""
+        if self.time_share is None:
+            return [(slice(0, users), 1.0)]
+        sides = [(slice(0, users_t), self.time_share), (slice(users_t, users), 1 - self.time_share)]
+        return [(group, share) for group, share in sides if group.stop > group.start]
+
+    def sharing(self, users_t: int, users: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which users hear each other's streams (K, K), and each user's share of the time (K,)."""
+        together, shares = np.zeros((users, users), bool), np.zeros(users)
+        for group, share in self.slots(users_t, users):
+            together[group, group], shares[group] = True, share
+        return together, shares
+
+    def violations(self, v: np.ndarray) -> dict[str, np.ndarray]:
+        found = self._rules.violations(v)
+        if self.bits:
+            step = 2 * np.pi / 2**self.bits
+            nearest = np.abs(v) * np.exp(1j * step * np.round(np.angle(v) / step))
+            found[f"the {self.bits}-bit phase grid"] = np.abs(v - nearest).max(-2)
+        return found
+
+
+def as_surface(surface: Surface | str) -> Surface:
+    return surface if isinstance(surface, Surface) else Surface(surface)
+
+
+def energy_splitting(split: Array, theta_t: Array, theta_r: Array) -> Array:
+    """The paper's coefficients (2, N): v_t = cos(split) exp(j theta_t) and v_r = sin(split) exp(j theta_r)."""
+    cos, sin = cos_sin(jnp.stack([split, theta_t, theta_r]))
+    return scale(jax.lax.complex(cos[1:], sin[1:]), jnp.stack([cos[0], sin[0]]))

@@ -1,0 +1,79 @@
+"""First-order meta-training of an update rule, by truncated unrolls whose state persists."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from psagml.optim.ascent import finite_or_zero, select, step_up
+
+
+class Task(NamedTuple):
+    """What the rule is trained on. A context is whatever tells one instance of the objective from another."""
+
+    objective: Callable[[Any, Any], Array]  # (context, point) -> the value to maximise
+    rule: Callable[[Any, Array], optax.GradientTransformation]  # (params, steps in the episode)
+    horizons: tuple[int, ...]  # an episode's length is drawn from these
+    unroll: int
+    validation_steps: int
+    emphasis: float = 0.0  # a step counts as its share of the episode to this power, so 0 is the plain mean
+
+
+class Episode(NamedTuple):
+    context: Any
+    point: Any
+    rule_state: Any
+    count: Array
+    horizon: Array
+
+
+def begin(key: PRNGKeyArray, task: Task, params: Any, pool: tuple[Any, Any]) -> Episode:
+    """A new episode from a pool of contexts and starting points, both with a leading axis."""
+    index_key, horizon_key = jax.random.split(key)
+    index = jax.random.randint(index_key, (), 0, len(jax.tree.leaves(pool)[0]))
+    context, point = jax.tree.map(lambda leaf: leaf[index], pool)
+    horizon = jax.random.choice(horizon_key, jnp.array(task.horizons))
+    return Episode(context, point, task.rule(params, horizon).init(point), jnp.zeros_like(horizon), horizon)
+
+
+def unroll(params: Any, task: Task, episode: Episode) -> tuple[Array, Episode]:
+    """The meta-loss of the next `task.unroll` steps, which is minus their mean value, and the episode after them."""
+    rule = task.rule(params, episode.horizon)
+
+    def measure(point: Any) -> tuple[Array, Any]:
+        # The gradient is a constant to the meta-gradient: that is the first-order approximation. The value's own
+        # derivative is that same gradient, so the linear term supplies it without differentiating twice.
+        fixed = jax.lax.stop_gradient(point)
+        value, gradient = finite_or_zero(jax.value_and_grad(task.objective, 1)(episode.context, fixed))
+        return value + optax.tree.vdot(gradient, optax.tree.sub(point, fixed)), gradient
+
+    def step(carry: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], Array]:
+        value, gradient = measure(carry[0])
+        # The last pass only scores the last iterate.
+        return select(index < task.unroll, step_up(rule, gradient, *carry), carry), value
+
+    indices = jnp.arange(task.unroll + 1)
+    (point, state), values = jax.lax.scan(step, (episode.point, episode.rule_state), indices)
+    share = (episode.count + indices[1:]) / episode.horizon
+    weights = jnp.where(share <= 1, share**task.emphasis, 0)
+    after = episode._replace(point=point, rule_state=state, count=episode.count + task.unroll)
+    return -jnp.sum(weights * values[1:]) / weights.sum(), after
+
+
+def meta_gradient(
+    keys: PRNGKeyArray, task: Task, params: Any, episodes: Episode, pool: tuple[Any, Any]
+) -> tuple[Any, Episode]:
+    """The minibatch's meta-gradient, and its episodes advanced by one unroll. Finished ones begin again."""
+
+    def advance(key: PRNGKeyArray, episode: Episode) -> tuple[Any, Episode]:
+        episode = select(episode.count >= episode.horizon, begin(key, task, params, pool), episode)
+        gradient, episode = jax.grad(unroll, has_aux=True)(params, task, episode)
+        # Each episode gets one vote, or a few on a sharp ridge would drown the rest.
+        gradient = finite_or_zero(gradient)
+        return optax.tree.scale(1 / (optax.tree.norm(gradient) + 1e-12), gradient), episode
+
+    gradients, episodes = jax.vmap(advance)(keys, episodes)
+    return jax.tree.map(lambda leaf: leaf.mean(0), gradients), episodes

@@ -1,0 +1,72 @@
+"""Particle swarm maximisation over a box."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+Fitness = Callable[[Array], Array]
+
+
+class Coefficients(NamedTuple):
+    inertia: float = 0.7
+    cognitive: float = 1.5
+    social: float = 1.5
+
+
+class State(NamedTuple):
+    position: Array  # (particles, dimensions)
+    velocity: Array
+    best_position: Array
+    best_fitness: Array  # (particles,)
+
+    @property
+    def leader(self) -> Array:
+        return self.best_position[jnp.argmax(self.best_fitness)]
+
+
+def _score(fitness: Fitness, positions: Array) -> Array:
+    values = jax.vmap(fitness)(positions)
+    return jnp.where(jnp.isnan(values), -jnp.inf, values)  # a NaN would win the argmax
+
+
+def _uniform_pair(key: PRNGKeyArray, like: Array) -> tuple[Array, Array]:
+    """Two uniform arrays from the halves of one 32-bit draw, since the generator costs as much as the fitness."""
+    bits = jax.random.bits(key, like.shape, jnp.uint32)
+    return ((bits >> 16).astype(like.dtype) + 0.5) / 2**16, ((bits & 0xFFFF).astype(like.dtype) + 0.5) / 2**16
+
+
+def init(key: PRNGKeyArray, fitness: Fitness, upper: Array, particles: int) -> State:
+    """Positions uniform in [0, upper], and velocities within a tenth of the box either way."""
+    place, speed = jax.random.uniform(key, (2, particles, len(upper)), upper.dtype)
+    position = place * upper[None]
+    return State(position, (speed - 0.5) * 0.2 * upper[None], position, _score(fitness, position))
+
+
+def step(key: PRNGKeyArray, state: State, fitness: Fitness, upper: Array, coefficients: Coefficients) -> State:
+    own_pull, leader_pull = _uniform_pair(key, state.position)
+    velocity = (
+        coefficients.inertia * state.velocity
+        + coefficients.cognitive * own_pull * (state.best_position - state.position)
+        + coefficients.social * leader_pull * (state.leader[None] - state.position)
+    )
+    position = jnp.clip(state.position + velocity, 0, upper[None])
+    values = _score(fitness, position)
+    best_position = jnp.where((values > state.best_fitness)[:, None], position, state.best_position)
+    return State(position, velocity, best_position, jnp.maximum(values, state.best_fitness))
+
+
+def maximize(
+    key: PRNGKeyArray, fitness: Fitness, upper: Array, particles: int, iterations: int, coefficients: Coefficients
+) -> tuple[Array, Array]:
+    """The best position found, and the best fitness at the start and after each iteration."""
+
+    def iterate(state: State, key: PRNGKeyArray) -> tuple[State, Array]:
+        return step(key, state, fitness, upper, coefficients), state.best_fitness.max()
+
+    init_key, steps_key = jax.random.split(key)
+    start = init(init_key, fitness, upper, particles)
+    state, history = jax.lax.scan(iterate, start, jax.random.split(steps_key, iterations))
+    return state.leader, jnp.append(history, state.best_fitness.max())

@@ -1,0 +1,1 @@
+"""Batches, devices, processes and resuming."""

@@ -1,0 +1,79 @@
+"""Finished pieces of a long run, kept on disk so that running it again carries on."""
+
+import contextlib
+import hashlib
+import io
+import json
+import shutil
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from psagml.errors import InputError
+from psagml.files import records
+from psagml.files.atomic import PathLike, replacing
+
+Arrays = dict[str, np.ndarray]
+
+
+def fingerprint(description: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(description, sort_keys=True, default=str).encode()).hexdigest()[:24]
+
+
+def pack(arrays: Arrays) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, record=records.encode("progress"), **arrays)
+    return buffer.getvalue()
+
+
+def unpack(content: bytes, origin: PathLike) -> Arrays:
+    arrays = dict(np.load(io.BytesIO(content)))
+    records.decode(str(arrays.pop("record")), origin)
+    return arrays
+
+
+class Progress:
+    """Pieces are filed under the fingerprint of all that decides them, so other settings never see them.
+
+    With no folder, nothing is kept. As a context manager, it removes its pieces once the block has succeeded.
+    """
+
+    def __init__(self, folder: PathLike | None = None) -> None:
+        self.folder = None if folder is None else Path(folder)
+        self._used: set[Path] = set()
+
+    def load(self, run: str, piece: str) -> Arrays | None:
+        if self.folder is None:
+            return None
+        self._used.add(self.folder / run)
+        path = self.folder / run / f"{piece}.npz"
+        try:
+            return unpack(path.read_bytes(), path)
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None  # missing or damaged: it is computed again
+
+    def save(self, run: str, piece: str, arrays: Arrays) -> None:
+        if self.folder is None:
+            return
+        self._used.add(self.folder / run)
+        try:
+            (self.folder / run).mkdir(parents=True, exist_ok=True)
+            with replacing(self.folder / run / f"{piece}.npz") as temporary:
+                temporary.write_bytes(pack(arrays))
+        except (OSError, InputError):
+            warnings.warn(f"cannot save progress in {self.folder}; an interrupted run would start over", stacklevel=1)
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, error_type: type | None, *_: object) -> None:
+        if error_type is None and self.folder is not None:
+            for used in self._used:
+                shutil.rmtree(used, ignore_errors=True)
+            with contextlib.suppress(OSError):  # it may hold another run's pieces
+                self.folder.rmdir()

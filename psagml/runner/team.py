@@ -1,0 +1,120 @@
+"""Several processes sharing one run, on `jax.distributed`.
+
+Chunks are independent, so there are no collectives: each process solves its own on its own devices and posts them to
+the coordinator's key-value store, from which process 0 collects them. No other port is opened.
+"""
+
+import os
+import socket
+import time
+from typing import Any
+
+import jax
+
+from psagml.errors import InputError, require_count
+
+HEARTBEAT_SECONDS = 20  # silence after which a process counts as dead, and JAX ends the others
+JOIN_SECONDS = 300
+_LAUNCHERS = {"slurm": "SLURM_STEP_NODELIST", "ompi": "OMPI_COMM_WORLD_RANK"}
+_PART_BYTES = 2**21
+
+
+class Team:
+    """This process's place among the others. The default is a team of one."""
+
+    def __init__(self, size: int = 1, rank: int = 0, store: Any = None) -> None:
+        self.size, self.rank, self._store, self._rounds = size, rank, store, 0
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def owns(self, chunk: int) -> bool:
+        return chunk % self.size == self.rank
+
+    def _wait_for(self, name: str) -> bytes:
+        while True:  # polling, unlike a blocking call, lets Ctrl-C through
+            try:
+                return self._store.key_value_try_get_bytes(f"psagml/{name}")
+            except jax.errors.JaxRuntimeError as error:
+                if "NOT_FOUND" not in str(error):
+                    raise ConnectionError("lost the coordinator: process 0 has died or cannot be reached") from error
+                time.sleep(0.02)
+
+    def _set(self, name: str, content: bytes) -> None:
+        self._store.key_value_set_bytes(f"psagml/{name}", content)
+
+    def agree(self, run: str) -> None:
+        """Begin a round, once every process has the same fingerprint for it."""
+        if self.size == 1:
+            return
+        self._rounds += 1
+        self._set(f"{self._rounds}/run/{self.rank}", run.encode())
+        for rank in range(self.size):
+            if self._wait_for(f"{self._rounds}/run/{rank}") != run.encode():
+                raise InputError(f"processes {self.rank} and {rank} were given different channels or settings")
+
+    def post(self, chunk: int, content: bytes) -> None:
+        offsets = range(0, len(content), _PART_BYTES)
+        for number, offset in enumerate(offsets):
+            self._set(f"{self._rounds}/{chunk}/{number}", content[offset : offset + _PART_BYTES])
+        self._set(f"{self._rounds}/{chunk}/parts", str(len(offsets)).encode())
+
+    def collect(self, chunk: int) -> bytes:
+        parts = int(self._wait_for(f"{self._rounds}/{chunk}/parts"))
+        content = b"".join(self._wait_for(f"{self._rounds}/{chunk}/{number}") for number in range(parts))
+        self._store.key_value_delete(f"psagml/{self._rounds}/{chunk}")
+        return content
+
+    def disband(self) -> None:
+        """Wait until process 0 has written the output, so that success here means success of the run."""
+        if self._store is not None:
+            self.agree("finished")
+            jax.distributed.shutdown()
+
+
+def _check_address(coordinator: str, listen: bool) -> None:
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdigit() and 0 < int(port) < 2**16):
+        raise InputError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
+    if listen:  # JAX crashes with no message if it cannot bind
+        try:
+            family, *_, address = socket.getaddrinfo(host.strip("[]"), int(port), type=socket.SOCK_STREAM)[0]
+            socket.create_server(address, family=family).close()
+        except OSError as error:
+            raise InputError(f"process 0 cannot listen on {coordinator}: {error.strerror}") from error
+
+
+def join(coordinator: str | None, processes: int | None, process_id: int | None, detect: bool) -> Team:
+    """Join the other processes. It must come before any JAX computation."""
+    # JAX has no public name for its launcher detection or its key-value store.
+    from jax._src import clusters, distributed
+
+    device_ids = None
+    if detect:
+        launcher = next((name for name, variable in _LAUNCHERS.items() if variable in os.environ), None)
+        if launcher is None:
+            raise InputError("--distributed found neither Slurm nor Open MPI; start the command with srun or mpirun")
+        if launcher == "ompi" and coordinator is None and "OMPI_MCA_orte_hnp_uri" not in os.environ:
+            raise InputError("this Open MPI does not publish its address; add --coordinator HOST:PORT to --distributed")
+        coordinator, processes, process_id, device_ids = clusters.ClusterEnv.auto_detect_unset_distributed_params(
+            coordinator, processes, process_id, device_ids, launcher, JOIN_SECONDS
+        )
+    if coordinator is None or processes is None or process_id is None:
+        raise InputError("give all of --coordinator, --processes and --process-id, or --distributed")
+    require_count("--processes", processes)
+    require_count("--process-id", process_id, 0, processes - 1)
+    _check_address(coordinator, listen=process_id == 0)
+    jax.config.update("jax_cpu_collectives_implementation", None)  # Gloo would listen on the host's own name
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        device_ids,
+        cluster_detection_method="deactivate",
+        initialization_timeout=JOIN_SECONDS,
+        heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
+        coordinator_bind_address=coordinator,
+    )
+    return Team(processes, process_id, distributed.global_state.client)

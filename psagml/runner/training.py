@@ -1,0 +1,212 @@
+"""Meta-training a learned method, with validation on held-out channels."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from psagml.errors import InputError, require_count, require_positive
+from psagml.files.atomic import PathLike
+from psagml.files.weights import Weights
+from psagml.methods.base import Learned
+from psagml.methods.registry import check_key, name_of, resolve, settings_of
+from psagml.model.link import Link
+from psagml.model.problem import Problem
+from psagml.model.scenario import Scenario
+from psagml.optim import meta
+from psagml.optim.ascent import ascend
+from psagml.runner import devices
+from psagml.runner.progress import Progress, fingerprint
+from psagml.runner.sources import Generated, Source, Stored, for_device, key_words
+
+Trainee = TypeVar("Trainee", bound=Learned)
+META_STEPS, BATCH_SIZE, SCENARIO_REALIZATIONS = 3000, 16, 1024
+VALIDATIONS, HELD_OUT, LARGEST_POOL = 12, 64, 4096
+_STEPS_PER_CALL = 25
+
+
+class Report(NamedTuple):
+    """Where a training run stands. The figures are those of the latest validation."""
+
+    step: int
+    validated: bool  # whether that validation was at this step
+    wsr: float  # the mean on the held-out channels
+    gain: float  # over the initial weights, averaged over the data sets
+    best_step: int
+
+
+class _State(NamedTuple):
+    params: Any
+    optimizer: Any
+    episodes: list[meta.Episode]  # a minibatch for each data set
+
+
+def _pool(key: PRNGKeyArray, method: Learned, problems: Problem) -> tuple[Link, Any]:
+    def prepare(pair: tuple[PRNGKeyArray, Problem]) -> tuple[Link, Any]:
+        link = Link.of(pair[1])
+        return link, method.training_start(pair[0], link)
+
+    pairs = (jax.random.split(key, len(problems.G)), for_device(problems))
+    return jax.jit(functools.partial(jax.lax.map, prepare, batch_size=8 if devices.on_cpu() else 256))(pairs)
+
+
+def _split(key: PRNGKeyArray, method: Learned, source: Source, least: int) -> tuple[Any, Any]:
+    """Pools to train and to validate on, with no channel in both."""
+    if source.count < 2:
+        raise InputError("training needs at least 2 realizations, so that one can be held out")
+    order_key, start_key = jax.random.split(key)
+    order = np.asarray(jax.random.permutation(order_key, source.count))
+    held_out = int(np.clip(source.count // 5, 1, HELD_OUT))
+    # A few channels are used several times over, each time from another start.
+    used = np.resize(order[held_out:], np.clip(source.count - held_out, least, LARGEST_POOL))
+    pool = _pool(start_key, method, source.take(np.concatenate([order[:held_out], used])))
+    return jax.tree.map(lambda leaf: leaf[held_out:], pool), jax.tree.map(lambda leaf: leaf[:held_out], pool)
+
+
+def training_steps(task: meta.Task, optimizer: optax.GradientTransformation) -> Callable[..., _State]:
+    """A compiled `(state, pools, key, first, last) -> state`, with each minibatch spread over the devices."""
+
+    def run(state: _State, pools: list[Any], key: PRNGKeyArray, first: Array, last: Array) -> _State:
+        def step(index: Array, state: _State) -> _State:
+            gradients, episodes = [], []
+            for number, (batch, pool) in enumerate(zip(state.episodes, pools, strict=True)):
+                stream = jax.random.fold_in(jax.random.fold_in(key, index), number)
+                slots = jax.lax.axis_index(devices.AXIS) * len(batch.count) + jnp.arange(len(batch.count))
+                keys = jax.vmap(jax.random.fold_in, (None, 0))(stream, slots)
+                gradient, batch = meta.meta_gradient(keys, task, state.params, batch, pool)
+                gradients.append(gradient)
+                episodes.append(batch)
+            total = jax.lax.pmean(jax.tree.map(lambda *parts: sum(parts), *gradients), devices.AXIS)
+            updates, optimizer_state = optimizer.update(total, state.optimizer)
+            return _State(optax.apply_updates(state.params, updates), optimizer_state, episodes)
+
+        return jax.lax.fori_loop(first, last, step, state)
+
+    layout = _State(devices.SHARED, devices.SHARED, devices.SPLIT)  # type: ignore[arg-type]
+    inputs = (layout, *[devices.SHARED] * 4)
+    return jax.jit(jax.shard_map(run, mesh=devices.mesh(), in_specs=inputs, out_specs=layout, check_vma=False))
+
+
+def initial_state(
+    key: PRNGKeyArray, task: meta.Task, optimizer: optax.GradientTransformation, params: Any, pools: list[Any], size: int
+) -> _State:
+    begin = jax.jit(jax.vmap(lambda key, pool: meta.begin(key, task, params, pool), (0, None)))
+    keys = jax.random.split(key, (len(pools), size))
+    return _State(params, optimizer.init(params), [begin(*pair) for pair in zip(keys, pools, strict=True)])
+
+
+def _validator(task: meta.Task, pools: list[Any]) -> Callable[[Any], np.ndarray]:
+    """From parameters to the mean WSR that they reach on each pool."""
+
+    @jax.jit
+    def on_pool(params: Any, pool: Any) -> Array:
+        def one(pair: tuple[Link, Any]) -> Array:
+            link, start = pair
+            rule = task.rule(params, jnp.array(task.validation_steps))
+            return link.total_weight * ascend(functools.partial(task.objective, link), start, rule, task.validation_steps).value
+
+        return jax.lax.map(one, pool)
+
+    return lambda params: np.array([np.mean(on_pool(jax.device_get(params), pool)) for pool in pools])
+
+
+def _sources(key: PRNGKeyArray, data: Any, realizations: int) -> list[Source]:
+    parts = list(data) if isinstance(data, list | tuple) else [data]
+    if not parts:
+        raise InputError("there is nothing to train on")
+    keys = jax.random.split(key, len(parts))
+    return [
+        Generated(part_key, part, realizations) if isinstance(part, Scenario) else Stored(part)
+        for part_key, part in zip(keys, parts, strict=True)
+    ]
+
+
+def train(
+    key: PRNGKeyArray,
+    method: Trainee | str,
+    scenario_or_problems: Scenario | Problem | Sequence[Scenario | Problem],
+    *,
+    meta_steps: int = META_STEPS,
+    batch_size: int = BATCH_SIZE,
+    learning_rate: float | None = None,
+    realizations: int = SCENARIO_REALIZATIONS,
+    report: Callable[[Report], None] | None = None,
+    progress_dir: PathLike | None = None,
+) -> Trainee:
+    """Meta-train a method's LSTMs, and return it with the weights that did best on held-out channels.
+
+    Args:
+        key: A JAX random key. The channels drawn from it are not those that `solve_many` draws from it.
+        method: `PsaGml`, `RefineOnly` or `Structured`. It starts from its `weights` if it has any, else untrained.
+        scenario_or_problems: A scenario, a batch of problems, or a list of them to train on together.
+            A fifth of each, up to 64 channels, is held out; at most 4096 others are used.
+        meta_steps: Updates of the weights. With 0 the result is the untrained method.
+        batch_size: Episodes from each data set in an update, rounded up to a multiple of the devices.
+        learning_rate: Adam's first rate, which decays along a cosine. The default depends on the method.
+        realizations: Channels to draw from each scenario.
+        report: Called as training goes on, with the step and the held-out WSR.
+        progress_dir: A folder in which the same call, if interrupted, finds its place again.
+    """
+    check_key(key)
+    trainee: Any = resolve(method)
+    if not isinstance(trainee, Learned):
+        raise InputError(f"{name_of(trainee)} has nothing to train; choose from psa-gml, refine-only, structured")
+    require_count("meta_steps", meta_steps, 0)
+    require_count("batch_size", batch_size)
+    learning_rate = trainee.learning_rate if learning_rate is None else learning_rate
+    require_positive("learning_rate", learning_rate)
+    data_key, split_key, init_key, begin_key, steps_key = jax.random.split(key, 5)
+    sources = _sources(data_key, scenario_or_problems, realizations)
+    for source in sources:
+        trainee.check(source.first)
+
+    size = devices.round_up(batch_size, jax.local_device_count())
+    least = min(256, max(meta_steps, 1) * size)
+    split_keys = jax.random.split(split_key, len(sources))
+    pools, held_out = map(list, zip(*(_split(k, trainee, s, least) for k, s in zip(split_keys, sources, strict=True)), strict=True))
+    task, validate = trainee.task(), _validator(trainee.task(), held_out)
+    optimizer = optax.adam(optax.cosine_decay_schedule(learning_rate, max(meta_steps, 1), 0.02))
+    first = jax.device_get(trainee.init_params(init_key)) if trainee.weights is None else trainee.weights.params
+    state, advance = initial_state(begin_key, task, optimizer, first, pools, size), training_steps(task, optimizer)
+    initial = validate(first)
+
+    record = {"key": key_words(key), "meta_steps": meta_steps, "batch_size": size, "learning_rate": learning_rate}
+    record["data"] = [source.identity | {"realizations": source.count} for source in sources]
+    described = {"method": trainee.name, "settings": settings_of(dataclasses.replace(trainee, weights=Weights(trainee.network, first)))}
+    run = fingerprint(record | described | {"float64": initial.dtype == np.float64})
+    latest = best = Report(0, True, float(initial.mean()), 0.0, 0)
+    best_params, interval = first, -(-meta_steps // VALIDATIONS)
+    tell = report or (lambda _: None)
+
+    with Progress(progress_dir) as progress:
+        if (saved := progress.load(run, "state")) is not None:
+            layout = jax.tree.structure((state, best_params, latest, best))
+            state, best_params, *reports = layout.unflatten([saved[str(n)] for n in range(layout.num_leaves)])
+            latest, best = jax.tree.map(lambda value: value.item(), reports)
+        tell(latest)
+        while latest.step < meta_steps:
+            due = min((latest.step // interval + 1) * interval, meta_steps)
+            step = min(latest.step + _STEPS_PER_CALL, due)
+            # Through the host, so that every call has the same layout and none compiles anew.
+            state = jax.device_get(advance(jax.device_get(state), pools, steps_key, latest.step, step))
+            latest = latest._replace(step=step, validated=step == due)
+            if latest.validated:
+                values = validate(state.params)
+                # Relative gains, so that the data set with the highest rates does not decide alone.
+                gain = float(np.mean((values - initial) / np.maximum(initial, 1e-30)))
+                latest = latest._replace(wsr=float(values.mean()), gain=gain)
+                if gain > best.gain:
+                    latest = best = latest._replace(best_step=step)
+                    best_params = state.params
+                leaves = jax.tree.leaves((state, best_params, latest, best))
+                progress.save(run, "state", {str(n): np.asarray(leaf) for n, leaf in enumerate(leaves)})
+            tell(latest)
+
+    record |= {"best_step": best.step, "held_out_wsr": best.wsr, "initial_held_out_wsr": float(initial.mean())}
+    return dataclasses.replace(trainee, weights=Weights(trainee.network, best_params, record))  # type: ignore[return-value]

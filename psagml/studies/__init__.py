@@ -1,0 +1,1 @@
+"""Comparisons, sweeps, the experiments of the paper, and plots."""
