@@ -15,6 +15,8 @@ from psagml.model.surfaces import Surface
 from psagml.runner.batch import solve_many
 from psagml.runner.sources import sample_many
 from psagml.runner.training import train
+from psagml.studies.plots import plot_coefficients, plot_history, plot_sweep
+from psagml.studies.sweeps import sweep
 from psagml.version import __version__
 
 __all__ = [

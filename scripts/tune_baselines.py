@@ -19,7 +19,7 @@ from psagml.runner.mixture import mixed_problems
 
 SEED = 30_000
 STEP_SIZES = {
-    psagml.Ao: (1.0, 2.0, 3.0, 5.0, 7.0, 10.0),
+    psagml.Ao: (0.03, 0.06, 0.1, 0.15, 0.2, 0.3),
     psagml.PsoSgd: (0.001, 0.003, 0.01, 0.1, 0.3, 1.0),
     psagml.PsoAdam: (0.02, 0.035, 0.05, 0.1, 0.2, 0.4),
 }

@@ -123,7 +123,9 @@ def read_channels(path: PathLike, conventions: Conventions, command: str = "psag
     with opened(path) as container:
         record = container.record()
         found = names.match(container, list(AXES), rename)
-        unused = [name for name in container.variables if name not in found.values() and not (record and name == "record")]
+        unused = [
+            name for name in container.variables if name not in found.values() and not (record and name == "record")
+        ]
         for name, variable in found.items():
             if name not in values:
                 container.require_numeric(variable)
@@ -140,7 +142,9 @@ def read_channels(path: PathLike, conventions: Conventions, command: str = "psag
         convention = layout.Convention(batch_axis, transposed & frozenset(shapes))
         lost = [side for side in _SIDES if side not in found and side not in rename]
         if lost:  # before H_d is compared with too few users
-            partial, _ = layout.decide({n: s for n, s in shapes.items() if n != "H_d"}, convention, container.matlab, command)
+            partial, _ = layout.decide(
+                {n: s for n, s in shapes.items() if n != "H_d"}, convention, container.matlab, command
+            )
             _refuse_lost_side(container, lost[0], unused, partial)
         sizes, doubt = layout.decide(shapes, convention, container.matlab, command)
         validation.check_sizes(sizes.elements, sizes.antennas, sizes.users)
@@ -148,7 +152,9 @@ def read_channels(path: PathLike, conventions: Conventions, command: str = "psag
         for name, stored in sizes.stored.items():
             array = np.moveaxis(container.load(found[name]).reshape(stored), 0 if batch_axis == "first" else 2, 0)
             array = array.swapaxes(1, 2) if name in transposed else array
-            array = np.ascontiguousarray(array.conj() if name in conjugated else array, np.result_type(np.complex64, array))
+            array = np.ascontiguousarray(
+                array.conj() if name in conjugated else array, np.result_type(np.complex64, array)
+            )
             values[name] = array[0] if len(array) < sizes.realizations else array
         for name in origins.keys() & filled.keys() - values.keys():
             values[name], origins[name] = _load_real(container, name, found[name]), "file"
@@ -158,7 +164,11 @@ def read_channels(path: PathLike, conventions: Conventions, command: str = "psag
 
     notes = [container.format, f"realizations {batch_axis}"]
     notes += [f"{name} from {variable}" for name, variable in found.items() if name != variable]
-    notes += [f"{name} {how}" for how, group in (("transposed", transposed), ("conjugated", conjugated)) for name in sorted(group)]
+    notes += [
+        f"{name} {how}"
+        for how, group in (("transposed", transposed), ("conjugated", conjugated))
+        for name in sorted(group)
+    ]
     notes += ["one G for all realizations"] * (problems.G.ndim == 2) + [f"no {side}" for side in lost]
     notes += [f"not used: {', '.join(unused[:20])}"] * bool(unused)
     absent = [name for name in _LOOKALIKES if name not in values and name not in rename]
@@ -193,7 +203,9 @@ def load_channels(
         noise_dbm: Overrides the file's noise power, in dBm.
         weights: Overrides the file's weights.
     """
-    reading = read_channels(path, Conventions(rename or {}, transpose, conjugate, batch_axis, power_dbm, noise_dbm, weights))
+    reading = read_channels(
+        path, Conventions(rename or {}, transpose, conjugate, batch_axis, power_dbm, noise_dbm, weights)
+    )
     for doubt in reading.doubts:
         warnings.warn(doubt, stacklevel=2)
     problems = reading.problems

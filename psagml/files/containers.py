@@ -78,7 +78,8 @@ class Container(NamedTuple):
 
     def listing(self) -> str:
         described = [
-            f"{name} {'×'.join(map(str, variable.shape)) or 'scalar'}" + {"numeric": "", "pickle": " (pickled)"}.get(variable.kind, f" ({variable.kind})")
+            f"{name} {'×'.join(map(str, variable.shape)) or 'scalar'}"
+            + {"numeric": "", "pickle": " (pickled)"}.get(variable.kind, f" ({variable.kind})")
             for name, variable in self.variables.items()
         ]
         return ", ".join(described[:40] + ["..."] * (len(described) > 40)) or "nothing"
@@ -111,7 +112,9 @@ def _list_npz(path: PathLike, stack: contextlib.ExitStack) -> dict[str, Variable
         if member.endswith(".npy"):
             with archive.open(member) as stream:
                 old = np.lib.format.read_magic(stream) == (1, 0)
-                shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
+                shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+                    stream
+                )
             kind = "numeric" if dtype.kind in "biufc" else {"O": "pickle", "U": "char"}.get(dtype.kind, str(dtype))
             variables[member.removesuffix(".npy")] = Variable(shape, kind, functools.partial(read, member))
     return variables

@@ -60,14 +60,22 @@ def _alternatives(shapes: dict[str, Shape], given: Convention, matlab: bool) -> 
     """The other conventions under which the sizes agree, the likeliest first."""
     subsets = [frozenset(names) for size in range(len(shapes) + 1) for names in itertools.combinations(shapes, size)]
     batched = any(len(shape) == 3 for shape in shapes.values())
-    conventions = [Convention(axis, names) for axis in (("first", "last") if batched else [given.batch_axis]) for names in subsets]
+    conventions = [
+        Convention(axis, names) for axis in (("first", "last") if batched else [given.batch_axis]) for names in subsets
+    ]
     found = [
         (convention, layout)
         for convention in conventions
         for layout in _attempts(shapes, convention, matlab)
         if convention != given and isinstance(layout, Layout)
     ]
-    return sorted(found, key=lambda pair: (pair[1].users, len(pair[0].transposed ^ given.transposed) + (pair[0].batch_axis != given.batch_axis)))
+    return sorted(
+        found,
+        key=lambda pair: (
+            pair[1].users,
+            len(pair[0].transposed ^ given.transposed) + (pair[0].batch_axis != given.batch_axis),
+        ),
+    )
 
 
 def _advice(better: Convention, given: Convention, shapes: dict[str, Shape], command: str) -> str:
@@ -94,7 +102,11 @@ def decide(shapes: dict[str, Shape], given: Convention, matlab: bool, command: s
     others = _alternatives(shapes, given, matlab)
     listed = ", ".join(f"{name} {'×'.join(map(str, shape))}" for name, shape in shapes.items())
     if not layouts:
-        advice = _advice(others[0][0], given, shapes, command) if others else "G must be N×Nt, H_t Kt×N, H_r Kr×N and H_d K×Nt"
+        advice = (
+            _advice(others[0][0], given, shapes, command)
+            if others
+            else "G must be N×Nt, H_t Kt×N, H_r Kr×N and H_d K×Nt"
+        )
         raise InputError(f"sizes disagree ({listed}; realizations {given.batch_axis}): {attempts[0]}. {advice}")
     if len(layouts) > 1:
         raise InputError(
@@ -106,5 +118,8 @@ def decide(shapes: dict[str, Shape], given: Convention, matlab: bool, command: s
         reordered = convention.transposed == given.transposed and other[1:] != layout[1:]
         if reordered or other.users < layout.users > layout.elements:
             reading = f"N = {layout.elements}, Nt = {layout.antennas}, K = {layout.users} and B = {layout.realizations}"
-            return layout, f"{listed} were read as {reading}, but can be read another way. {_advice(convention, given, shapes, command)}"
+            return (
+                layout,
+                f"{listed} were read as {reading}, but can be read another way. {_advice(convention, given, shapes, command)}",
+            )
     return layout, None

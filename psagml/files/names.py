@@ -28,7 +28,9 @@ def _scope(name: str) -> str:
 def _only(container: Container, wanted: str, matches: list[str]) -> str | None:
     if len(matches) > 1:  # a stray scalar `g` or a string beside the real array is no rival
         variables = container.variables
-        matches = [m for m in matches if variables[m].kind == "numeric" and math.prod(variables[m].shape) != 1] or matches
+        matches = [
+            m for m in matches if variables[m].kind == "numeric" and math.prod(variables[m].shape) != 1
+        ] or matches
     if len(matches) > 1:
         raise InputError(
             f"{' and '.join(matches)} in {container.path} could each be {wanted}; choose with --rename {wanted}={matches[0]}"
@@ -43,9 +45,13 @@ def match(container: Container, wanted: Sequence[str], rename: Mapping[str, str]
     """
     chosen: dict[str, str | None] = {}
     for name, given in rename.items():
-        matches = [given] if given in container.variables else [v for v in container.variables if v.endswith(f".{given}")]
+        matches = (
+            [given] if given in container.variables else [v for v in container.variables if v.endswith(f".{given}")]
+        )
         if not matches and given != ABSENT:
-            raise InputError(f"--rename {name}={given}: {container.path} has no {given}; it holds {container.listing()}")
+            raise InputError(
+                f"--rename {name}={given}: {container.path} has no {given}; it holds {container.listing()}"
+            )
         chosen[name] = _only(container, name, matches)
     taken = [variable for variable in chosen.values() if variable]
     if len(set(taken)) < len(taken):

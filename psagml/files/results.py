@@ -69,4 +69,6 @@ def read_design(path: PathLike, problems: Problem, rename: dict[str, str], batch
             validation.check_finite(name, design[name], batched=True)
         claim = container.variables.get(found.get("wsr", ""))
         claims = claim is not None and claim.kind == "numeric" and math.prod(claim.shape) == count
-        return Design(design["W"], design["v_t"], design["v_r"], container.load(found["wsr"]).ravel() if claims else None, record)
+        return Design(
+            design["W"], design["v_t"], design["v_r"], container.load(found["wsr"]).ravel() if claims else None, record
+        )

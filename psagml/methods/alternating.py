@@ -13,6 +13,7 @@ from psagml.model.linalg import abs2, matmul
 from psagml.model.link import Link
 from psagml.model.precoders import at_full_power, regularized_zero_forcing, wmmse_update
 from psagml.model.problem import Problem, Solution
+from psagml.model.rates import gain_slope
 from psagml.optim.ascent import Ascent, finite_or_zero, iterate_until, select
 from psagml.optim.transforms import unit_columns
 
@@ -26,7 +27,7 @@ class Ao(Method):
 
     name = "ao"
     steps: int = 300
-    step_size: float = 5.0
+    step_size: float = 0.15
     tolerance: float = 1e-6
 
     def run(self, key: PRNGKeyArray, link: Link) -> tuple[Ascent, Array]:
@@ -37,7 +38,8 @@ class Ao(Method):
             A, pull_back = jax.vjp(channel, surface)
             W = regularized_zero_forcing(A)
             value, slope = jax.value_and_grad(link.wsr)(A, W)
-            return (surface, W, finite_or_zero(pull_back(slope)[0])), value
+            # The gradient shrinks with 1/N and at low SNR. Undoing both lets one step size serve every setting.
+            return (surface, W, finite_or_zero(pull_back(slope)[0] * link.elements / gain_slope(value))), value
 
         first = visit(paper_coordinates.unbounded(paper_coordinates.random_particle(key, link)))
         return iterate_until(lambda at: visit(at[0] + self.step_size * at[2]), *first, self.tolerance, self.steps)

@@ -39,11 +39,13 @@ class Method:
             if field.name in _CHECKS and not (value is None and field.default is None):
                 _CHECKS[field.name](field.name, value)
 
-    def check(self, problem: Problem) -> None:
-        """Refuse a choice that this method cannot honour."""
-        if self.any_hardware or (problem.surface == Surface() and not problem.csi_error):
+    def honours(self, surface: Surface, csi_error: float) -> bool:
+        return self.any_hardware or (surface == Surface() and not csi_error)
+
+    def check(self, surface: Surface, csi_error: float) -> None:
+        if self.honours(surface, csi_error):
             return
-        choice = f"csi_error = {problem.csi_error:g}" if problem.csi_error else f"the surface '{problem.surface}'"
+        choice = f"csi_error = {csi_error:g}" if csi_error else f"the surface '{surface}'"
         raise InputError(
             f"{self.name} cannot honour {choice}: it assumes ideal energy splitting and exact channels; "
             "use structured, structured-adam or random"
@@ -55,7 +57,7 @@ class Method:
 
     def __call__(self, key: PRNGKeyArray, problem: Problem) -> Solution:
         problem = as_jax(problem)
-        self.check(problem)
+        self.check(problem.surface, problem.csi_error)
         return self.design(key, problem, Link.of(problem))
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
@@ -80,7 +82,9 @@ class Learned(Method):
         if self.weights is None:
             return
         if not isinstance(self.weights, Weights):
-            raise InputError("weights must come from psagml.train or psagml.load_method, as in load_method(path).weights")
+            raise InputError(
+                "weights must come from psagml.train or psagml.load_method, as in load_method(path).weights"
+            )
         if self.weights.method != self.network:
             raise InputError(f"these weights were trained for {self.weights.method}, and {self.name} cannot use them")
 

@@ -9,6 +9,7 @@ from psagml.methods import structured_coordinates as coordinates
 from psagml.methods.structured_coordinates import Point
 from psagml.model.linalg import abs2
 from psagml.model.link import Link
+from psagml.model.rates import gain_slope
 from psagml.optim.ascent import follow
 
 FIRST_PENALTY, LAST_PENALTY = 0.2, 6.0
@@ -26,10 +27,9 @@ def harden(link: Link, point: Point, rule: optax.GradientTransformation, steps: 
         v = link.surface.relaxed(point["surface"])
         value = coordinates.rate(link, v, point["precoder"])
         nearest = jax.lax.stop_gradient(link.surface.coefficients(point["surface"]))
-        # The WSR's slope against the surface's gain is about 1 - 2^-WSR, which keeps the balance at any SNR.
-        slope = -jnp.expm1(-0.7 * jax.lax.stop_gradient(value))
         weight = FIRST_PENALTY * (LAST_PENALTY / FIRST_PENALTY) ** (step.astype(value.dtype) / max(steps, 1))
-        return value - weight * slope * abs2(v - nearest).sum(0).mean()
+        # The slope keeps the balance between rate and penalty the same at any SNR.
+        return value - weight * gain_slope(value) * abs2(v - nearest).sum(0).mean()
 
     return follow(penalised, point, rule, steps)
 

@@ -59,6 +59,12 @@ def check_key(key: PRNGKeyArray) -> None:
         raise InputError("the first argument must be one JAX random key, such as jax.random.key(0)")
 
 
+def score(key: PRNGKeyArray, problem: Problem, *design: Any) -> Solution:
+    """The rates of W, v_t and v_r and, under a channel error, their expected WSR."""
+    expected = expected_wsr(jax.random.fold_in(key, _SCORING_STREAM), problem, *design) if problem.csi_error else None
+    return dataclasses.replace(evaluate(problem, *design), expected_wsr=expected)
+
+
 def run_method(key: PRNGKeyArray, problem: Problem, method: Solver, history: bool) -> Solution:
     found = method(key, problem)
     if not isinstance(found, Solution):
@@ -66,13 +72,12 @@ def run_method(key: PRNGKeyArray, problem: Problem, method: Solver, history: boo
             f"the method {name_of(method)} returned {type(found).__name__}; "
             "it must return a Solution, such as psagml.evaluate(problem, W, v_t, v_r)"
         )
-    design = (found.W, found.v_t, found.v_r)
-    scoring_key = jax.random.fold_in(key, _SCORING_STREAM)
     return dataclasses.replace(
-        evaluate(problem, *design),  # whatever the method claims, these are the design's own rates
+        score(
+            key, problem, found.W, found.v_t, found.v_r
+        ),  # whatever the method claims, these are the design's own rates
         history=found.history if history else None,
         converged=found.converged,
-        expected_wsr=expected_wsr(scoring_key, problem, *design) if problem.csi_error else None,
         method=name_of(method),
     )
 
@@ -80,7 +85,9 @@ def run_method(key: PRNGKeyArray, problem: Problem, method: Solver, history: boo
 _run_compiled = jax.jit(run_method, static_argnums=(2, 3))
 
 
-def solve(key: PRNGKeyArray, problem: Problem, method: str | Solver = DEFAULT_METHOD, history: bool = False) -> Solution:
+def solve(
+    key: PRNGKeyArray, problem: Problem, method: str | Solver = DEFAULT_METHOD, history: bool = False
+) -> Solution:
     """Design the precoder and the surface for one problem.
 
     Pure, so it works inside `jit`, `vmap` and `scan`. For that reason it checks shapes but not values.

@@ -82,7 +82,9 @@ class Search(Method):
             shaken = point["surface"] + 0.2 * jax.random.normal(key, point["surface"].shape, link.weights.dtype)
             hardened = discrete.harden(link, point | {"surface": shaken}, self.rule(hardening, HARDENING), hardening)
             swept = jax.lax.fori_loop(0, 2, lambda _, at: discrete.sweep_elements(link, at), hardened)
-            return ascend(functools.partial(discrete.objective, link), swept, self.rule(polishing, POLISHING), polishing)
+            return ascend(
+                functools.partial(discrete.objective, link), swept, self.rule(polishing, POLISHING), polishing
+            )
 
         return _best(jax.vmap(attempt)(jax.random.split(key, min(self.population(link), DISCRETE_ATTEMPTS))))
 

@@ -15,7 +15,9 @@ def at_full_power(W: Array, power: Array | float = 1.0) -> Array:
     return scale(W, jnp.sqrt(power) * jax.lax.rsqrt(abs2(W).sum() + 1e-30))
 
 
-def collapsed(A: Complex[Array, "K Nt"], X: Complex[Array, "K K"], power: Array | float = 1.0) -> Complex[Array, "Nt K"]:
+def collapsed(
+    A: Complex[Array, "K Nt"], X: Complex[Array, "K K"], power: Array | float = 1.0
+) -> Complex[Array, "Nt K"]:
     """W = Aᴴ X, scaled to the power budget."""
     return at_full_power(matmul(A.conj().T, X), power)
 

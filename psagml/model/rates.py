@@ -30,7 +30,14 @@ def bits_per_use(ratio: Array) -> Array:
     return jnp.log1p(ratio) / float(np.log(2))
 
 
-def evaluate(problem: Problem, W: Complex[Array, "Nt K"], v_t: Complex[Array, "N"], v_r: Complex[Array, "N"]) -> Solution:
+def gain_slope(wsr: Array) -> Array:
+    """Roughly the share of a small gain in every SINR that shows in a WSR whose weights sum to 1: 1 - 2^-WSR."""
+    return -jnp.expm1(-float(np.log(2)) * jax.lax.stop_gradient(wsr))
+
+
+def evaluate(
+    problem: Problem, W: Complex[Array, "Nt K"], v_t: Complex[Array, "N"], v_r: Complex[Array, "N"]
+) -> Solution:
     """The design as given, with its rates and WSR in bit/s/Hz. Nothing is rescaled and no constraint is checked."""
     problem = as_jax(problem)
     check_design_shapes(problem, W, v_t, v_r)

@@ -15,7 +15,7 @@ CHANNEL_MODELS = ("sv", "rayleigh", "rician")
 SIZE_LIMITS = {"elements": 65_536, "antennas": 4_096, "users": 512}
 Position = tuple[float, float, float]
 
-_POSITIONS = ("bs_position", "surface_position", "users_t_position", "users_r_position")
+POSITIONS = ("bs_position", "surface_position", "users_t_position", "users_r_position")
 _RANGES = {
     "snr_db": (-150, 150),
     "power_dbm": (-200, 200),
@@ -35,7 +35,7 @@ _READ_ONLY_BY = {
     ("sv",): ("clusters", "rays", "spread_deg"),
     ("sv", "rayleigh"): ("snr_db",),
     ("rician",): (
-        *_POSITIONS,
+        *POSITIONS,
         *("power_dbm", "noise_dbm", "user_radius", "reference_loss_db", "rician_factor_db", "surface_rows"),
         *("exponent_bs", "exponent_users", "exponent_direct"),
     ),
@@ -122,13 +122,13 @@ class Scenario:
             given = self.surface
             for name, value in (("surface", given.mode), ("bits", given.bits), ("time_share", given.time_share)):
                 object.__setattr__(self, name, value)
-        for name in ("weights", *_POSITIONS):
+        for name in ("weights", *POSITIONS):
             if hasattr(getattr(self, name), "__len__"):  # lists and arrays would not hash
                 entries = tuple(getattr(self, name))
                 object.__setattr__(self, name, tuple(map(float, entries)) if name == "weights" else entries)
         self._check_structure()
         # JAX also rebuilds a scenario around tracers and placeholders, which have no value to check.
-        leaves = jax.tree.leaves([getattr(self, name) for name in (*_RANGES, *_POSITIONS)], lambda x: x is None)
+        leaves = jax.tree.leaves([getattr(self, name) for name in (*_RANGES, *POSITIONS)], lambda x: x is None)
         if all(isinstance(leaf, numbers.Real | str) for leaf in leaves):
             self._check_values()
 
@@ -163,7 +163,7 @@ class Scenario:
     def _check_values(self) -> None:
         for name, bounds in _RANGES.items():
             require_number(name, getattr(self, name), *bounds)
-        for name in _POSITIONS:
+        for name in POSITIONS:
             position = getattr(self, name)
             if not isinstance(position, tuple) or len(position) != 3:
                 raise InputError(f"{name} must be x, y and z in metres, not {position!r}")

@@ -143,7 +143,9 @@ class Surface:
         require_choice("surface", self.mode, MODES)
         require_count("bits", self.bits, 0, MAX_BITS)
         if 0 < self.bits < self._rules.least_bits:
-            raise InputError(f"the {self.mode} surface needs bits of at least {self._rules.least_bits}, not {self.bits}")
+            raise InputError(
+                f"the {self.mode} surface needs bits of at least {self._rules.least_bits}, not {self.bits}"
+            )
         if self.time_share is not None:
             if not self._rules.time_switched:
                 raise InputError(f"time_share applies to the ts surface alone, not to {self.mode}")

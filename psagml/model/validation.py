@@ -45,7 +45,9 @@ def check_finite(name: str, value: np.ndarray, batched: bool) -> None:
 def check_sizes(elements: int, antennas: int, users: int) -> None:
     for name, size in {"elements": elements, "antennas": antennas, "users": users}.items():
         if size > SIZE_LIMITS[name]:
-            raise InputError(f"{size} {name} is past the limit of {SIZE_LIMITS[name]}; are the axes in the right order?")
+            raise InputError(
+                f"{size} {name} is past the limit of {SIZE_LIMITS[name]}; are the axes in the right order?"
+            )
 
 
 def checked(problems: Problem) -> Problem:
@@ -71,7 +73,9 @@ def checked(problems: Problem) -> Problem:
     if np.any((problems.power < 1e-30) | (problems.power > 1e30)):
         raise InputError("power must lie between 1e-30 and 1e30; choose another unit for it and for noise_power")
     if (snr := typical_snr_db(problems)) > LARGEST_SNR_DB:
-        raise InputError(f"the received SNR is about {snr:.0f} dB, past the limit of {LARGEST_SNR_DB:.0f}; check the units")
+        raise InputError(
+            f"the received SNR is about {snr:.0f} dB, past the limit of {LARGEST_SNR_DB:.0f}; check the units"
+        )
     return problems
 
 

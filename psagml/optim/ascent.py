@@ -47,7 +47,9 @@ def ascend(objective: Callable[[Any], Array], start: Any, rule: optax.GradientTr
     return Ascent(best, value, history)
 
 
-def follow(objective: Callable[[Any, Array], Array], start: Tree, rule: optax.GradientTransformation, steps: int) -> Tree:
+def follow(
+    objective: Callable[[Any, Array], Array], start: Tree, rule: optax.GradientTransformation, steps: int
+) -> Tree:
     """The last iterate of an ascent on `objective(point, step)`, whose changing values cannot be compared."""
 
     def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -14,6 +14,7 @@ from psagml.methods.base import Method, Solver
 from psagml.methods.registry import DEFAULT_METHOD, name_of, resolve, settings_of
 from psagml.model.problem import Problem, Solution
 from psagml.model.scenario import Scenario
+from psagml.model.surfaces import Surface
 from psagml.runner.chunks import ChunkSolver, chunk_size
 from psagml.runner.progress import Arrays, Progress, fingerprint, pack, unpack
 from psagml.runner.sources import Source, key_words, source_of
@@ -36,14 +37,14 @@ class Run(NamedTuple):
     resumed: int  # realizations that this process found finished
 
 
-def check_method(method: Solver, source: Source) -> None:
+def check_method(method: Solver, surface: Surface, csi_error: float) -> None:
     if isinstance(method, Method):
-        method.check(source.first)
+        method.check(surface, csi_error)
 
 
 def run_batch(key: PRNGKeyArray, source: Source, method: Solver, runner: Runner, history: bool = False) -> Run | None:
     """Solve every realization of the source. In a team, all but process 0 get None."""
-    check_method(method, source)
+    check_method(method, source.first.surface, source.first.csi_error)
     name, team, size = name_of(method), runner.team, chunk_size(source.first, source.count)
     # Nothing identifies what a user's function computes, so its chunks are never kept.
     progress = runner.progress if isinstance(method, Method) else Progress()

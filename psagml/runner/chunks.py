@@ -19,7 +19,11 @@ from psagml.runner.progress import Arrays
 from psagml.runner.sources import for_device
 
 FIELDS = ("W", "v_t", "v_r", "rates", "wsr", "history", "converged", "expected_wsr")
-_NEEDS_VALUES = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
+_NEEDS_VALUES = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
 
 
 def _entries(problem: Problem) -> int:
@@ -47,10 +51,11 @@ def _lanes(method: Solver, problem: Problem, per_device: int) -> int:
     return min(2 ** (fitting.bit_length() - 1), per_device)
 
 
-def _compile(method: Solver, history: bool, lanes: int, layout: Any, shapes: tuple[Any, ...]) -> Any:
+def _compile(method: Solver, lanes: int, layout: Any, shapes: tuple[Any, ...]) -> Any:
     def on_device(key: PRNGKeyArray, indices: Array, problems: Problem) -> Solution:
         def one(pair: tuple[Array, Problem]) -> Solution:
-            return run_method(jax.random.fold_in(key, pair[0]), pair[1], method, history)
+            # The history costs little, and always making it saves a second compilation.
+            return run_method(jax.random.fold_in(key, pair[0]), pair[1], method, history=True)
 
         return jax.lax.map(one, (indices, problems), batch_size=lanes)
 
@@ -75,7 +80,9 @@ class ChunkSolver:
         """For a function that needs concrete values, such as one written in NumPy."""
         key, indices, problems = jax.device_put((key, indices, problems), jax.local_devices()[0])
         found = [
-            run_method(jax.random.fold_in(key, index), jax.tree.map(lambda x, n=n: x[n], problems), self.method, self.history)
+            run_method(
+                jax.random.fold_in(key, index), jax.tree.map(lambda x, n=n: x[n], problems), self.method, self.history
+            )
             for n, index in enumerate(indices)
         ]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
@@ -84,9 +91,9 @@ class ChunkSolver:
         leaves, layout = jax.tree.flatten(arguments)
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
         if isinstance(self.method, Method):
-            return _compile_once(self.method, self.history, lanes, layout, shapes)
+            return _compile_once(self.method, lanes, layout, shapes)
         try:
-            return _compile(self.method, self.history, lanes, layout, shapes)
+            return _compile(self.method, lanes, layout, shapes)
         except _NEEDS_VALUES:
             return self._one_by_one
 
@@ -96,7 +103,10 @@ class ChunkSolver:
         per_device = -(-self.size // jax.local_device_count())
         lanes = _lanes(self.method, problems, per_device)
         rows = np.resize(np.arange(len(indices)), devices.round_up(per_device, lanes) * jax.local_device_count())
-        batch = (indices[rows].astype(np.uint32), for_device(problems if len(rows) == len(indices) else validation.take(problems, rows)))
+        batch = (
+            indices[rows].astype(np.uint32),
+            for_device(problems if len(rows) == len(indices) else validation.take(problems, rows)),
+        )
         key = jax.device_put(self.key, devices.sharding(devices.SHARED))
         arguments = (key, *jax.device_put(batch, devices.sharding(devices.SPLIT)))
         if self._solve is None:
@@ -105,7 +115,13 @@ class ChunkSolver:
             self.compile_seconds = time.perf_counter() - before
             started += self.compile_seconds
         solutions = self._solve(*arguments)
-        found = {name: np.asarray(value)[: len(indices)] for name in FIELDS if (value := getattr(solutions, name)) is not None}
+        found = {
+            name: np.asarray(value)[: len(indices)]
+            for name in FIELDS
+            if (value := getattr(solutions, name)) is not None
+        }
+        if not self.history:
+            found.pop("history", None)
         seconds = time.perf_counter() - started
         self._audit(indices, problems, found)
         return found | {"seconds": np.array([seconds])}

@@ -41,4 +41,7 @@ def sample_mixed(key: PRNGKeyArray, size: Scenario) -> Problem:
 def mixed_problems(key: PRNGKeyArray, realizations: int) -> list[Problem]:
     """A batch for each size."""
     keys = jax.random.split(key, (len(SIZES), realizations))
-    return [jax.jit(jax.vmap(lambda key, size=size: sample_mixed(key, size)))(row) for row, size in zip(keys, SIZES, strict=True)]
+    return [
+        jax.jit(jax.vmap(lambda key, size=size: sample_mixed(key, size)))(row)
+        for row, size in zip(keys, SIZES, strict=True)
+    ]

@@ -94,7 +94,12 @@ def training_steps(task: meta.Task, optimizer: optax.GradientTransformation) -> 
 
 
 def initial_state(
-    key: PRNGKeyArray, task: meta.Task, optimizer: optax.GradientTransformation, params: Any, pools: list[Any], size: int
+    key: PRNGKeyArray,
+    task: meta.Task,
+    optimizer: optax.GradientTransformation,
+    params: Any,
+    pools: list[Any],
+    size: int,
 ) -> _State:
     begin = jax.jit(jax.vmap(lambda key, pool: meta.begin(key, task, params, pool), (0, None)))
     keys = jax.random.split(key, (len(pools), size))
@@ -109,7 +114,10 @@ def _validator(task: meta.Task, pools: list[Any]) -> Callable[[Any], np.ndarray]
         def one(pair: tuple[Link, Any]) -> Array:
             link, start = pair
             rule = task.rule(params, jnp.array(task.validation_steps))
-            return link.total_weight * ascend(functools.partial(task.objective, link), start, rule, task.validation_steps).value
+            return (
+                link.total_weight
+                * ascend(functools.partial(task.objective, link), start, rule, task.validation_steps).value
+            )
 
         return jax.lax.map(one, pool)
 
@@ -164,12 +172,14 @@ def train(
     data_key, split_key, init_key, begin_key, steps_key = jax.random.split(key, 5)
     sources = _sources(data_key, scenario_or_problems, realizations)
     for source in sources:
-        trainee.check(source.first)
+        trainee.check(source.first.surface, source.first.csi_error)
 
     size = devices.round_up(batch_size, jax.local_device_count())
     least = min(256, max(meta_steps, 1) * size)
     split_keys = jax.random.split(split_key, len(sources))
-    pools, held_out = map(list, zip(*(_split(k, trainee, s, least) for k, s in zip(split_keys, sources, strict=True)), strict=True))
+    pools, held_out = map(
+        list, zip(*(_split(k, trainee, s, least) for k, s in zip(split_keys, sources, strict=True)), strict=True)
+    )
     task, validate = trainee.task(), _validator(trainee.task(), held_out)
     optimizer = optax.adam(optax.cosine_decay_schedule(learning_rate, max(meta_steps, 1), 0.02))
     first = jax.device_get(trainee.init_params(init_key)) if trainee.weights is None else trainee.weights.params
@@ -178,7 +188,10 @@ def train(
 
     record = {"key": key_words(key), "meta_steps": meta_steps, "batch_size": size, "learning_rate": learning_rate}
     record["data"] = [source.identity | {"realizations": source.count} for source in sources]
-    described = {"method": trainee.name, "settings": settings_of(dataclasses.replace(trainee, weights=Weights(trainee.network, first)))}
+    described = {
+        "method": trainee.name,
+        "settings": settings_of(dataclasses.replace(trainee, weights=Weights(trainee.network, first))),
+    }
     run = fingerprint(record | described | {"float64": initial.dtype == np.float64})
     latest = best = Report(0, True, float(initial.mean()), 0.0, 0)
     best_params, interval = first, -(-meta_steps // VALIDATIONS)

@@ -1,0 +1,3 @@
+from psagml.cli.main import run
+
+run()

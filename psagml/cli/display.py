@@ -1,0 +1,86 @@
+"""What the command line prints: results on stdout, and progress and warnings on stderr."""
+
+import contextlib
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+import numpy as np
+import rich.box
+import rich.console
+import rich.progress
+import rich.table
+
+from psagml.model.problem import Problem, Solution
+from psagml.model.surfaces import Surface
+from psagml.model.validation import unserved
+from psagml.studies.statistics import estimate
+
+_LOG_SECONDS = 10
+
+
+def say(text: str) -> None:
+    print(text, flush=True)
+
+
+def warn(text: str) -> None:
+    print(f"psagml: warning: {text}", file=sys.stderr, flush=True)
+
+
+def interval(mean: float, ci95: float, digits: int = 3) -> str:
+    return f"{mean:.{digits}f}" + ("" if math.isnan(ci95) else f" ± {ci95:.{digits}f}")
+
+
+def describe(problems: Problem, count: int, origins: Mapping[str, str]) -> None:
+    sizes = f"N = {problems.elements} elements, Nt = {problems.antennas} antennas"
+    users = f"{problems.users_t} transmission + {problems.users - problems.users_t} reflection users"
+    say(
+        f"  {count} realization{'s' * (count != 1)}, {sizes}, {users}, {'no' if problems.H_d is None else 'a'} direct link"
+    )
+    parts = []
+    for name in ("power", "noise_power", "weights"):
+        values = " ".join(f"{value:.4g}" for value in np.ravel(getattr(problems, name)))
+        parts.append(f"{name.replace('_', ' ')} {values}" + (f" ({origins[name]})" if name in origins else ""))
+    say(f"  {', '.join(parts)}")
+    if problems.surface != Surface() or problems.csi_error:
+        say(f"  surface {problems.surface}" + (f", channel error {problems.csi_error:g}" if problems.csi_error else ""))
+
+
+def summarise(solutions: Solution) -> None:
+    say(f"{solutions.method}: mean WSR {interval(*estimate(solutions.wsr), 4)} bit/s/Hz")
+    if solutions.expected_wsr is not None:
+        say(f"  expected WSR under the channel error {interval(*estimate(solutions.expected_wsr), 4)} bit/s/Hz")
+    idle = unserved(solutions.rates)
+    say(f"  unserved users: {idle.sum()} of {solutions.rates.size}, {idle.mean():.2f} for each realization")
+
+
+def table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    shown = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for number, header in enumerate(headers):
+        shown.add_column(header, justify="right" if number else "left")
+    for row in rows:
+        shown.add_row(*row)
+    rich.console.Console(width=200, markup=False, highlight=False).print(shown)  # wide, so that no digit is cut
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    """Yields `show(label, done, total)`: a bar on a terminal, and an occasional line in a log."""
+    console = rich.console.Console(stderr=True)
+    last_line = time.monotonic()
+    with rich.progress.Progress(
+        console=console, transient=True, disable=not console.is_terminal, redirect_stdout=sys.stdout.isatty()
+    ) as bar:
+        task = bar.add_task("compiling", total=None)
+
+        def show(label: str, done: int, total: int) -> None:
+            nonlocal last_line
+            if not done:
+                bar.reset(task)
+            bar.update(task, description=label, completed=done, total=total)
+            if bar.disable and done and time.monotonic() - last_line > _LOG_SECONDS:
+                last_line = time.monotonic()
+                print(f"{label}: {done} of {total}", file=sys.stderr, flush=True)
+
+        yield show

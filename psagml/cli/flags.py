@@ -1,0 +1,184 @@
+"""The command line's grammar. Scenario flags and their help come from the `Scenario` dataclass."""
+
+import argparse
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from psagml.errors import InputError
+from psagml.methods.registry import DEFAULT_METHOD, METHODS
+from psagml.model.scenario import POSITIONS, Scenario
+from psagml.runner import training
+from psagml.studies import reproduce, sweeps
+from psagml.version import __version__
+
+SCENARIO = [field.name for field in dataclasses.fields(Scenario)]
+HARDWARE = ("surface", "bits", "time_share", "csi_error")
+UNITS = ("power_dbm", "noise_dbm", "weights")
+READING = ("rename", "transpose", "conjugate", "batch_axis")
+METHOD_SETTINGS: dict[str, tuple[type, str]] = {
+    "steps": (int, "gradient steps, or the iteration limit of ao and wmmse"),
+    "starts": (int, "competing starts (structured, structured-adam, ao-restarts)"),
+    "particles": (int, "the swarm's size"),
+    "iterations": (int, "the swarm's iterations"),
+    "step_size": (float, "of ao, ao-restarts, pso-sgd and pso-adam"),
+    "tolerance": (float, "the relative change at which ao, ao-restarts and wmmse stop"),
+}
+REALIZATIONS = 128
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # also -1e-3 and -5,0,1
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _truth(text: str) -> bool:
+    return {"true": True, "1": True, "false": False, "0": False}[text.lower()]
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    return tuple(map(float, text.split(",")))
+
+
+def _converter(name: str) -> Callable[[str], Any]:
+    if name == "weights" or name in POSITIONS:
+        return _numbers
+    default = getattr(Scenario(), name, 0.0)
+    return _truth if isinstance(default, bool) else float if default is None else type(default)
+
+
+def sweep_value(over: str, text: str) -> Any:
+    try:
+        return _converter(over)(text)
+    except (ValueError, KeyError) as error:
+        raise InputError(f"--values: {text!r} is not a value of {over}") from error
+
+
+def _scenario_flags(group: Any, names: Any) -> None:
+    helps = dict(re.findall(r"^ +(\w+): (.*)$", Scenario.__doc__ or "", re.MULTILINE))
+    for name in names:
+        default, text = getattr(Scenario(), name), helps.get(name, "")
+        if name in ("power_dbm", "noise_dbm"):
+            text += " Overrides a file's. For rician:"
+        options: dict[str, Any] = {"type": _converter(name), "metavar": "X"}
+        if name == "weights":
+            options = {"type": _numbers, "nargs": "+", "metavar": "W"}
+        elif name in POSITIONS:
+            options = {"type": float, "nargs": 3, "metavar": ("X", "Y", "Z")}
+        elif isinstance(default, bool):
+            options = {"action": "store_const", "const": True}
+        group.add_argument(flag(name), help=text + ("" if default in (None, False) else f" [{default}]"), **options)
+
+
+def _add_seed(command: Parser, realizations: str) -> None:
+    command.add_argument("--seed", type=int, default=0, help="decides the channels and the methods' draws [0]")
+    command.add_argument("--realizations", type=int, metavar="B", help=realizations)
+
+
+def _add_generation(command: Parser, realizations: str, hardware: bool = True) -> None:
+    _add_seed(command, realizations)
+    _scenario_flags(
+        command.add_argument_group("generated channels"), [name for name in SCENARIO if name not in HARDWARE]
+    )
+    if hardware:
+        _scenario_flags(command.add_argument_group("surface and channel error"), HARDWARE)
+
+
+def _add_reading(command: Parser) -> None:
+    group = command.add_argument_group("reading a file")
+    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
+    group.add_argument("--rename", metavar="ARRAY=NAME", help="where an array is stored, such as H_r=HH", **several)
+    group.add_argument("--transpose", metavar="ARRAY", help="swap rows and columns, with no conjugate", **several)
+    group.add_argument("--conjugate", metavar="ARRAY", help="take the complex conjugate", **several)
+    group.add_argument(
+        "--batch-axis", choices=("first", "last"), help="of the realizations [first in .npz, last in .mat]"
+    )
+
+
+def _add_channels(command: Parser, default: int) -> None:
+    command.add_argument("channels", nargs="?", metavar="CHANNELS", help="a .npz or .mat file; generated if not given")
+    _add_generation(command, f"channels to generate [{default}], or to take from the start of the file [all]")
+    _add_reading(command)
+
+
+def _add_method(command: Parser, option: str, text: str) -> None:
+    group = command.add_argument_group("method")
+    group.add_argument(option, metavar="M", nargs="+" if option == "--methods" else None, help=text)
+    group.add_argument("--checkpoint", metavar="WEIGHTS", help="weights from psagml train")
+    for name, (kind, help_text) in METHOD_SETTINGS.items():
+        group.add_argument(flag(name), type=kind, metavar="X", help=help_text)
+
+
+def _add_team(command: Parser) -> None:
+    group = command.add_argument_group("several processes")
+    group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    group.add_argument("--processes", type=int, metavar="P")
+    group.add_argument("--process-id", type=int, metavar="I", help="from 0 to P - 1; process 0 writes the output")
+    group.add_argument("--distributed", action="store_true", help="find those three under Slurm or Open MPI")
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="psagml", description="Precoder and STAR-RIS design for the weighted sum rate (WSR).")
+    parser.add_argument("--version", action="version", version=f"psagml {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    names = ", ".join(METHODS)
+
+    def add(name: str, text: str) -> Any:
+        return commands.add_parser(name, help=text, description=text)
+
+    command = add("compare", "a table of methods on the same channels")
+    _add_method(command, "--methods", f"from {names} [all]")
+    _add_channels(command, REALIZATIONS)
+
+    command = add("solve", "designs for a file, or for generated channels")
+    command.add_argument("--out", metavar="RESULT", help="a .npz or .mat file")
+    command.add_argument("--history", action="store_true", help="also store the WSR after each step")
+    _add_method(command, "--method", f"one of {names} [{DEFAULT_METHOD}]")
+    _add_channels(command, REALIZATIONS)
+    _add_team(command)
+
+    command = add("evaluate", "score a design from any source, and check its constraints")
+    command.add_argument("channels", metavar="CHANNELS")
+    command.add_argument("design", metavar="DESIGN", help="a .npz or .mat file with W, v_t and v_r")
+    _add_seed(command, "channels to take from the start of the file [all]")
+    _scenario_flags(command.add_argument_group("the problem, where not as the files say"), (*HARDWARE, *UNITS))
+    _add_reading(command)
+
+    command = add("channels", "write a data set")
+    command.add_argument("--out", required=True, metavar="CHANNELS", help="a .npz or .mat file")
+    _add_generation(command, f"[{REALIZATIONS}]", hardware=False)
+
+    command = add("train", "meta-train an update rule, for solve --checkpoint")
+    command.add_argument("--out", required=True, metavar="WEIGHTS", help="a safetensors file")
+    command.add_argument("--meta-steps", type=int, default=training.META_STEPS, metavar="S", help="[%(default)s]")
+    command.add_argument("--batch-size", type=int, default=training.BATCH_SIZE, metavar="X", help="[%(default)s]")
+    command.add_argument("--learning-rate", type=float, metavar="X", help="[depends on the method]")
+    _add_method(command, "--method", "psa-gml, refine-only or structured [psa-gml]")
+    _add_channels(command, training.SCENARIO_REALIZATIONS)
+
+    command = add("sweep", "one scenario setting against several methods")
+    command.add_argument(
+        "--over", required=True, metavar="SETTING", help="a flag's name below, such as snr-db; or users"
+    )
+    command.add_argument("--values", required=True, nargs="+", metavar="X", help="join a position's numbers by commas")
+    command.add_argument("--out", required=True, metavar="DIR", help="for sweep.csv, .json, .png and .pdf")
+    command.add_argument("--baseline", metavar="M", help="also give each method's paired gain over this one")
+    _add_method(command, "--methods", f"from {names} [{' '.join(sweeps.DEFAULT_METHODS)}]")
+    _add_generation(command, f"channels at each value [{sweeps.REALIZATIONS}]")
+    _add_team(command)
+
+    command = add("reproduce", "the paper's experiments, and those on real surfaces")
+    command.add_argument("studies", nargs="*", metavar="STUDY", help=f"from {', '.join(reproduce.STUDIES)} [all]")
+    command.add_argument("--out", required=True, metavar="DIR")
+    command.add_argument("--quick", action="store_true", help="few channels and few sizes")
+    _add_seed(command, f"channels for each mean [{reproduce.REALIZATIONS}]")
+    return parser

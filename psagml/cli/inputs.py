@@ -1,0 +1,145 @@
+"""From parsed flags to channels and methods. A flag that would have no effect is an error."""
+
+import dataclasses
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from psagml.cli import display
+from psagml.cli.flags import HARDWARE, METHOD_SETTINGS, READING, SCENARIO, UNITS, flag
+from psagml.errors import InputError, require_count
+from psagml.files.channels import Conventions, read_channels
+from psagml.files.names import plain
+from psagml.files.results import DESIGN
+from psagml.methods.base import Learned, Method
+from psagml.methods.registry import METHODS, load_method
+from psagml.model import validation
+from psagml.model.problem import Problem, arrays
+from psagml.model.scenario import Scenario
+from psagml.model.surfaces import Surface
+from psagml.runner.sources import Generated, Source, Stored
+from psagml.studies.comparison import labelled
+
+
+def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
+    found = {name: value for name in names if (value := getattr(args, name, None)) is not None}
+    if "weights" in found:  # with spaces or with commas
+        found["weights"] = [weight for group in found["weights"] for weight in group]
+    return found
+
+
+def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
+    if found := given(args, names):
+        raise InputError(f"{', '.join(map(flag, found))} {reason}")
+
+
+def key_of(args: Namespace) -> PRNGKeyArray:
+    require_count("--seed", args.seed, 0, 2**32 - 1)
+    return jax.random.key(args.seed)
+
+
+def realizations_of(args: Namespace, default: int) -> int:
+    count = default if args.realizations is None else args.realizations
+    require_count("--realizations", count)
+    return count
+
+
+def scenario_of(args: Namespace, **swept: Any) -> Scenario:
+    refuse(args, READING, "can be used only with a file of channels")
+    return Scenario(**given(args, SCENARIO), **swept)
+
+
+def hardware_of(args: Namespace) -> dict[str, Any]:
+    """The `Problem` fields that the flags set."""
+    return {
+        "surface": Surface(args.surface or "es", args.bits or 0, args.time_share),
+        "csi_error": args.csi_error or 0.0,
+    }
+
+
+def renames(args: Namespace, design: bool = False) -> dict[str, str]:
+    """Those for the channels or, in `evaluate`, those for the design."""
+    found = {}
+    for entry in (part for entry in args.rename or () for part in entry.split(",")):
+        name, _, variable = entry.partition("=")
+        if not (name and variable):
+            raise InputError(f"--rename takes ARRAY=NAME, such as H_r=HH, not {entry!r}")
+        if plain(name) in map(plain, found):
+            raise InputError(f"--rename names {name} twice")
+        if design == (args.command == "evaluate" and plain(name) in map(plain, DESIGN)):
+            found[name] = variable
+    return found
+
+
+def stored_problems(args: Namespace) -> Problem:
+    """The file's channels, after saying how they were read."""
+    generating = [name for name in SCENARIO if name not in (*HARDWARE, *UNITS)]
+    refuse(
+        args, generating, "can be used only with generated channels; for a file there are --power-dbm and --noise-dbm"
+    )
+    conventions = Conventions(**given(args, (*READING, *UNITS)) | {"rename": renames(args)})
+    reading = read_channels(args.channels, conventions, args.typed)
+    problems = dataclasses.replace(reading.problems, **hardware_of(args))
+    held = validation.realizations(problems)
+    if (count := realizations_of(args, held)) > held:
+        raise InputError(f"--realizations is {count}, but {args.channels} holds {held}")
+    heads: dict[str, Any] = {
+        n: array[:count] for n, array in arrays(problems).items() if validation.is_batched(n, array)
+    }
+    display.say(f"Read {args.channels}: {'; '.join(reading.notes)}")
+    display.describe(problems, count, reading.origins)
+    for doubt in reading.doubts:
+        display.warn(doubt)
+    return dataclasses.replace(problems, **heads)
+
+
+def source_of(args: Namespace, default_count: int) -> Source:
+    if args.channels is not None:
+        return Stored(stored_problems(args))
+    source = Generated(key_of(args), scenario_of(args), realizations_of(args, default_count))
+    display.say(f"Generated {source.scenario.channel} channels, seed {args.seed}")
+    display.describe(source.first, source.count, {})
+    return source
+
+
+def _with_checkpoint(method: Method, trained: Learned) -> Method:
+    if not isinstance(method, Learned) or method.network != trained.network:
+        return method
+    shared = {field.name for field in dataclasses.fields(method)} & {
+        field.name for field in dataclasses.fields(trained)
+    }
+    return dataclasses.replace(method, **{name: getattr(trained, name) for name in shared})
+
+
+def methods_of(args: Namespace, names: Sequence[str] | None, defaults: Sequence[str]) -> dict[str, Method]:
+    """The named methods, each with the flags that it has a setting for. A flag that none has is an error.
+
+    With no names, the defaults stand in; a single default gives way to a checkpoint's method.
+    """
+    trained = load_method(args.checkpoint) if args.checkpoint else None
+    if not names and trained is not None and len(defaults) == 1:
+        names = [trained.name]
+    methods: dict[str, Any] = labelled(names or defaults)
+    if trained is not None:
+        methods = {name: _with_checkpoint(method, trained) for name, method in methods.items()}
+        if not any(getattr(method, "weights", None) for method in methods.values()):
+            raise InputError(
+                f"{args.checkpoint} holds weights for {trained.network}, which {', '.join(methods)} cannot use"
+            )
+    for setting, value in given(args, METHOD_SETTINGS).items():
+        takers = [name for name, method in methods.items() if hasattr(method, setting)]
+        if not takers:
+            able = ", ".join(name for name, kind in METHODS.items() if hasattr(kind, setting))
+            raise InputError(f"{', '.join(methods)} cannot honour {flag(setting)}, which applies to {able}")
+        if len(takers) < len(methods):
+            display.say(f"{flag(setting)} applies to {', '.join(takers)}; the other methods have no such setting")
+        methods |= {name: dataclasses.replace(methods[name], **{setting: value}) for name in takers}
+    return methods
+
+
+def able_methods(names: Iterable[str], hardware: Sequence[tuple[Surface, float]]) -> list[str]:
+    """Those of a default list that honour every one of these surfaces and channel errors."""
+    return [name for name in names if all(METHODS[name]().honours(*choice) for choice in hardware)]

@@ -1,0 +1,76 @@
+"""The entry point: run a command, and turn a user's mistake into one message and status 2."""
+
+import contextlib
+import io
+import os
+import shlex
+import sys
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+
+import jax
+
+from psagml.cli import commands, display, flags
+from psagml.cli.evaluate import evaluate
+from psagml.cli.machine import configure_jax
+from psagml.errors import InputError
+from psagml.runner.team import Team, join
+
+COMMANDS: dict[str, Callable[[Namespace, Team], int | None]] = {
+    "compare": commands.compare,
+    "solve": commands.solve,
+    "evaluate": evaluate,
+    "channels": commands.channels,
+    "train": commands.train,
+    "sweep": commands.sweep,
+    "reproduce": commands.reproduce,
+}
+
+
+def _team(args: Namespace) -> Team:
+    where = [getattr(args, name, None) for name in ("coordinator", "processes", "process_id")]
+    detect = getattr(args, "distributed", False)
+    return join(where[0], where[1], where[2], detect) if detect or where != [None] * 3 else Team()
+
+
+def _fail(text: str, status: int) -> int:
+    print(f"psagml: {text}", file=sys.stderr, flush=True)
+    return status
+
+
+def main(argv: Sequence[str]) -> int:
+    try:
+        args = flags.build_parser().parse_args(argv or ["--help"])
+        args.typed = shlex.join(["psagml", *argv])
+        team = _team(args)
+        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stdout if team.leads else io.StringIO()):
+            warnings.showwarning = lambda message, *_, **__: display.warn(str(message))
+            return COMMANDS[args.command](args, team) or 0
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except BrokenPipeError:
+        return 1
+    except ConnectionError as error:
+        return _fail(f"error: {error}; run the same commands again to carry on", 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted; solve, sweep, reproduce and train carry on when run again", 130)
+
+
+def run() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a legacy code page lacks ‖ and ᴴ
+    configure_jax()
+    try:
+        status = main(sys.argv[1:])
+    except Exception:
+        if not jax.distributed.is_initialized():
+            raise
+        traceback.print_exc()
+        status = 1
+    if jax.distributed.is_initialized():
+        # A failed process must not wait for the others at exit. Its silence is what ends them.
+        os._exit(status)
+    sys.exit(status)

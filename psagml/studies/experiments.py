@@ -1,0 +1,186 @@
+"""What each study of `psagml reproduce` measures."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from psagml.methods.base import Solver
+from psagml.methods.paper import PsoAdam, PsoSgd
+from psagml.methods.registry import METHODS, load_method, solve
+from psagml.methods.structured import Structured
+from psagml.model.precoders import regularized_zero_forcing
+from psagml.model.problem import Problem, Solution
+from psagml.model.rates import composite_channel, evaluate
+from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN, Scenario
+from psagml.model.surfaces import MODES, Surface, as_coordinates
+from psagml.runner.batch import Run, Runner
+from psagml.runner.sources import Generated
+from psagml.studies.comparison import Methods, columns, compare, history_rows, labelled, summary_rows
+from psagml.studies.statistics import estimate
+from psagml.studies.sweeps import Sweep, scenario_columns, study_settings
+from psagml.studies.table import Row, Table
+
+BESIDE = ("wmmse", "structured")
+COMPARED = ("random", "ao", "ao-restarts", "refine-only", "pso", "psa-gml", *BESIDE)
+REGIMES = {"main": MAIN, "interference": INTERFERENCE_LIMITED}
+# Each regime gets its own best step sizes, from scripts/tune_baselines.py.
+TUNED: dict[str, dict[str, Solver]] = {
+    "main": {"pso-sgd": PsoSgd(), "pso-adam": PsoAdam()},
+    "interference": {"pso-sgd": PsoSgd(step_size=0.3), "pso-adam": PsoAdam(step_size=0.2)},
+}
+STEPS = 300
+
+
+class Lab(NamedTuple):
+    key: PRNGKeyArray
+    realizations: int
+    quick: bool
+    runner: Runner
+
+    def pick(self, full: Any, quick: Any) -> Any:
+        """A quick run also takes fewer sizes, since compiling for each is most of its time."""
+        return quick if self.quick else full
+
+    def compare(self, scenario: Scenario, methods: Mapping[str, Solver], history: bool = False) -> dict[str, Run]:
+        return compare(self.key, Generated(self.key, scenario, self.realizations), methods, self.runner, history)
+
+    def table(self, rows: list[Row], scenario: Scenario, methods: Mapping[str, Solver]) -> Table:
+        settings = study_settings(self.key, scenario, methods, self.realizations)
+        return Table([row | scenario_columns(scenario) for row in rows], settings)
+
+    def sweep(
+        self, over: str, values: Sequence[Any], methods: Methods, baselines: Sequence[str] = (), **settings: Any
+    ) -> Table:
+        plan = Sweep(over, values, labelled(methods), Scenario(**settings), baselines)
+        return plan.run(self.key, self.realizations, self.runner)
+
+
+def _stacked(column: str, parts: Mapping[str, Table]) -> Table:
+    rows = [{column: name} | row for name, part in parts.items() for row in part.rows]
+    first = next(iter(parts.values())).settings
+    shared = {name: first[name] for name in ("seed", "realizations", "over") if name in first}
+    return Table(rows, shared | {column: {name: part.settings for name, part in parts.items()}})
+
+
+def _histories(lab: Lab, scenario: Scenario, methods: dict[str, Solver]) -> Table:
+    # One start, so that the axis counts every step that `structured` takes.
+    methods = methods | labelled(["wmmse", Structured(starts=1, steps=STEPS)])
+    runs = lab.compare(scenario, methods, history=True)
+    return lab.table(history_rows({label: run.solutions for label, run in runs.items()}, STEPS), scenario, methods)
+
+
+def _in_both_regimes(lab: Lab, methods: Mapping[str, Solver]) -> Table:
+    parts = {}
+    for regime, scenario in REGIMES.items():
+        tuned = {label: TUNED[regime].get(label, method) for label, method in methods.items()}
+        parts[regime] = lab.table(summary_rows(lab.compare(scenario, tuned), ("pso", "pso-adam")), scenario, tuned)
+    return _stacked("regime", parts)
+
+
+def convergence(lab: Lab) -> Table:
+    return _histories(lab, MAIN, labelled(["ao", "refine-only", "pso", "psa-gml"]))
+
+
+def snr(lab: Lab) -> Table:
+    values = [float(value) for value in range(-10, 31, lab.pick(5, 20))]
+    return lab.sweep("snr_db", values, COMPARED, ("random", "ao", "ao-restarts", "psa-gml"))
+
+
+def ablation(lab: Lab) -> Table:
+    return _in_both_regimes(lab, labelled(["pso", "pso-sgd", "psa-gml", "pso-adam", *BESIDE]))
+
+
+def trajectories(lab: Lab) -> Table:
+    return _histories(lab, INTERFERENCE_LIMITED, TUNED["interference"] | labelled(["psa-gml"]))
+
+
+def transfer(lab: Lab) -> Table:
+    specialists = {f"psa-gml-{regime}": load_method(f"psa-gml-{regime}") for regime in REGIMES}
+    return _in_both_regimes(lab, labelled(["pso"]) | specialists | labelled(["psa-gml", "pso-adam", *BESIDE]))
+
+
+def _sizes(lab: Lab) -> tuple[int, ...]:
+    return lab.pick((16, 32, 64, 128), (16, 32))
+
+
+def elements(lab: Lab) -> Table:
+    return lab.sweep("elements", _sizes(lab), COMPARED, ("random", "ao", "psa-gml"))
+
+
+def users(lab: Lab) -> Table:
+    return lab.sweep("users", lab.pick((2, 4, 6, 8), (4, 8)), COMPARED, ("ao", "psa-gml"))
+
+
+def warm_start(lab: Lab) -> Table:
+    methods = ("refine-only", "psa-gml", *BESIDE)
+    parts = {
+        name: lab.sweep("elements", _sizes(lab), methods, ["refine-only"], channel=name) for name in ("sv", "rayleigh")
+    }
+    return _stacked("channel", parts)
+
+
+def runtime(lab: Lab) -> Table:
+    methods = labelled(list(METHODS))
+    return lab.table(summary_rows(lab.compare(MAIN, methods)), MAIN, methods)
+
+
+def coefficients(lab: Lab) -> Table:
+    methods, rows = labelled(["psa-gml", *BESIDE]), []
+    for label, run in lab.compare(MAIN, methods).items():
+        for number, pair in enumerate(zip(run.solutions.v_t[0], run.solutions.v_r[0], strict=True), 1):
+            row = {"method": label, "realization": 0, "element": number}
+            for side, v in zip("tr", pair, strict=True):
+                row |= {f"energy_{side}": float(abs(v) ** 2), f"phase_{side}": float(np.angle(v) % (2 * np.pi))}
+            rows.append(row)
+    return lab.table(rows, MAIN, methods)
+
+
+def initialization(lab: Lab) -> Table:
+    methods, seeds = labelled(COMPARED), lab.pick(8, 3)
+    source = Generated(lab.key, MAIN, lab.realizations)
+    repeats = [compare(key, source, methods, lab.runner) for key in jax.random.split(lab.key, seeds)]
+    rows = []
+    for label in methods:
+        wsr = np.stack([runs[label].solutions.wsr for runs in repeats]).astype(float)
+        row = (
+            {"method": label}
+            | columns("wsr_spread", estimate(wsr.std(0, ddof=1)))
+            | columns("wsr", estimate(wsr.mean(0)))
+        )
+        rows.append(row | {"seeds": seeds, "realizations": lab.realizations})
+    return lab.table(rows, MAIN, methods)
+
+
+def surfaces(lab: Lab) -> Table:
+    return _stacked(
+        "surface", {mode: lab.sweep("elements", _sizes(lab), ["structured"], surface=mode) for mode in MODES}
+    )
+
+
+def rounded_afterwards(key: PRNGKeyArray, problem: Problem) -> Solution:
+    """The ideal design's nearest feasible coefficients, with regularised zero forcing fitted to them."""
+    ideal = solve(key, dataclasses.replace(problem, surface=Surface()))
+    if not problem.surface.discrete:
+        return ideal
+    v_t, v_r = problem.surface.coefficients(as_coordinates(jnp.stack([ideal.v_t, ideal.v_r])))
+    W = regularized_zero_forcing(composite_channel(problem, v_t, v_r), problem.power, problem.noise_power)
+    return evaluate(problem, W, v_t, v_r)
+
+
+def bits(lab: Lab) -> Table:
+    methods: Methods = {"random": "random", "rounded afterwards": rounded_afterwards, "structured": "structured"}
+    return lab.sweep("bits", lab.pick((1, 2, 3, 4, 0), (1, 0)), methods, ["rounded afterwards"])
+
+
+def error_ignored(key: PRNGKeyArray, problem: Problem) -> Solution:
+    return solve(key, dataclasses.replace(problem, csi_error=0.0))
+
+
+def csi_error(lab: Lab) -> Table:
+    methods: Methods = {"random": "random", "error ignored": error_ignored, "structured": "structured"}
+    return lab.sweep("csi_error", lab.pick((0.0, 0.01, 0.03, 0.1, 0.2, 0.3), (0.0, 0.1)), methods, ["error ignored"])

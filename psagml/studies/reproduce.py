@@ -1,0 +1,109 @@
+"""The studies by name, each with its figure."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from psagml.errors import require_choice
+from psagml.model.problem import Solution
+from psagml.studies import experiments, plots
+from psagml.studies.experiments import Lab
+from psagml.studies.style import COLUMN_INCHES
+from psagml.studies.table import Table, write_study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+REALIZATIONS, QUICK_REALIZATIONS = 256, 8
+_TITLES = {
+    "main": "Main: 10 dB, $K$ = 4",
+    "interference": "Interference-limited: 0 dB, $K$ = 8",
+    "sv": "Saleh-Valenzuela",
+    "rayleigh": "Rayleigh",
+}
+
+
+class Study(NamedTuple):
+    measure: Callable[[Lab], Table]
+    draw: Callable[[Table, "Figure"], object]
+
+
+def _lines(table: Table, figure: "Figure", **options: Any) -> None:
+    plots.plot_sweep(table, figure.add_subplot(), **options)
+
+
+def _steps(table: Table, figure: "Figure") -> None:
+    plots.plot_steps(table, figure.add_subplot())
+
+
+def _regimes(table: Table, figure: "Figure") -> None:
+    figure.set_figheight(3.6)
+    for ax, regime in zip(figure.subplots(2), table.distinct("regime"), strict=True):
+        plots.plot_ranking(table.where(regime=regime), "wsr", ax).set_title(_TITLES[regime])
+
+
+def _warm_start(table: Table, figure: "Figure") -> None:
+    gains = Table([row for row in table.rows if row["method"] != "refine-only"], table.settings)
+    figure.set_figheight(4.0)
+    for number, (ax, channel) in enumerate(zip(figure.subplots(2), table.distinct("channel"), strict=True)):
+        plots.plot_sweep(gains.where(channel=channel), ax, y="gain_over_refine-only")
+        ax.text(0.98, 0.95, _TITLES[channel], transform=ax.transAxes, ha="right", va="top")
+        if number:
+            ax.get_legend().remove()
+
+
+def _runtime(table: Table, figure: "Figure") -> None:
+    plots.plot_ranking(table, "ms_per_channel", figure.add_subplot()).set_xscale("log")
+
+
+def _initialization(table: Table, figure: "Figure") -> None:
+    plots.plot_ranking(table, "wsr_spread", figure.add_subplot()).set_xlim(left=0)
+
+
+def _coefficients(table: Table, figure: "Figure") -> None:
+    methods = table.distinct("method")
+    figure.set_size_inches(2 * COLUMN_INCHES, 3.4)
+    for column, method in zip(figure.subplots(2, len(methods), sharex=True, sharey="row").T, methods, strict=True):
+        rows = table.where(method=method)
+        v_t, v_r = (
+            np.sqrt(rows.column(f"energy_{s}")) * np.exp(1j * np.array(rows.column(f"phase_{s}"))) for s in "tr"
+        )
+        for ax, show in zip(column, ("energy", "phase"), strict=True):
+            plots.plot_coefficients(Solution(None, v_t, v_r, None, None), ax, show=show).label_outer()
+        column[0].set_title(method, pad=18)
+
+
+STUDIES = {
+    "convergence": Study(experiments.convergence, _steps),
+    "snr": Study(experiments.snr, _lines),
+    "ablation": Study(experiments.ablation, _regimes),
+    "trajectories": Study(experiments.trajectories, _steps),
+    "transfer": Study(experiments.transfer, _regimes),
+    "elements": Study(experiments.elements, _lines),
+    "users": Study(experiments.users, functools.partial(_lines, y="sum_rate")),
+    "warm-start": Study(experiments.warm_start, _warm_start),
+    "runtime": Study(experiments.runtime, _runtime),
+    "coefficients": Study(experiments.coefficients, _coefficients),
+    "initialization": Study(experiments.initialization, _initialization),
+    "surfaces": Study(experiments.surfaces, functools.partial(_lines, by="surface")),
+    "bits": Study(experiments.bits, _lines),
+    "csi-error": Study(experiments.csi_error, _lines),
+}
+
+
+def chosen_studies(names: Sequence[str]) -> list[str]:
+    for name in names:
+        require_choice("study", name, STUDIES)
+    return list(dict.fromkeys(names or STUDIES))
+
+
+def reproduce(names: Sequence[str], lab: Lab, folder: Path) -> Iterator[str]:
+    """Run the studies in turn, yielding each name once its files are written."""
+    for name in names:
+        table = STUDIES[name].measure(lab)
+        table.settings["quick"] = lab.quick
+        write_study(folder, name, table, STUDIES[name].draw)
+        yield name
