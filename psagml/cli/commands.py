@@ -39,7 +39,7 @@ def _runner(progress_folder: Path | None, team: Team) -> Iterator[Runner]:
 def _problem_record(args: Namespace, source: Source) -> dict[str, Any]:
     first = source.first
     if isinstance(source, Generated):
-        origin = {"scenario": dataclasses.asdict(source.scenario)}
+        origin: dict[str, Any] = {"scenario": dataclasses.asdict(source.scenario)}
     else:
         origin = {"file": Path(args.channels).name, **inputs.given(args, flags.READING)}
     hardware = {"surface": first.surface.mode, "bits": first.surface.bits, "time_share": first.surface.time_share}

@@ -35,9 +35,8 @@ def interval(mean: float, ci95: float, digits: int = 3) -> str:
 def describe(problems: Problem, count: int, origins: Mapping[str, str]) -> None:
     sizes = f"N = {problems.elements} elements, Nt = {problems.antennas} antennas"
     users = f"{problems.users_t} transmission + {problems.users - problems.users_t} reflection users"
-    say(
-        f"  {count} realization{'s' * (count != 1)}, {sizes}, {users}, {'no' if problems.H_d is None else 'a'} direct link"
-    )
+    direct = "no direct link" if problems.H_d is None else "a direct link"
+    say(f"  {count} realization{'s' * (count != 1)}, {sizes}, {users}, {direct}")
     parts = []
     for name in ("power", "noise_power", "weights"):
         values = " ".join(f"{value:.4g}" for value in np.ravel(getattr(problems, name)))

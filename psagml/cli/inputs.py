@@ -62,8 +62,8 @@ def hardware_of(args: Namespace) -> dict[str, Any]:
 
 def renames(args: Namespace, design: bool = False) -> dict[str, str]:
     """Those for the channels or, in `evaluate`, those for the design."""
-    found = {}
-    for entry in (part for entry in args.rename or () for part in entry.split(",")):
+    found: dict[str, str] = {}
+    for entry in ",".join(args.rename).split(",") if args.rename else ():
         name, _, variable = entry.partition("=")
         if not (name and variable):
             raise InputError(f"--rename takes ARRAY=NAME, such as H_r=HH, not {entry!r}")
@@ -80,7 +80,7 @@ def stored_problems(args: Namespace) -> Problem:
     refuse(
         args, generating, "can be used only with generated channels; for a file there are --power-dbm and --noise-dbm"
     )
-    conventions = Conventions(**given(args, (*READING, *UNITS)) | {"rename": renames(args)})
+    conventions = dataclasses.replace(Conventions(**given(args, (*READING, *UNITS))), rename=renames(args))
     reading = read_channels(args.channels, conventions, args.typed)
     problems = dataclasses.replace(reading.problems, **hardware_of(args))
     held = validation.realizations(problems)

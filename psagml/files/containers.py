@@ -112,9 +112,8 @@ def _list_npz(path: PathLike, stack: contextlib.ExitStack) -> dict[str, Variable
         if member.endswith(".npy"):
             with archive.open(member) as stream:
                 old = np.lib.format.read_magic(stream) == (1, 0)
-                shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-                    stream
-                )
+                read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+                shape, _, dtype = read_header(stream)
             kind = "numeric" if dtype.kind in "biufc" else {"O": "pickle", "U": "char"}.get(dtype.kind, str(dtype))
             variables[member.removesuffix(".npy")] = Variable(shape, kind, functools.partial(read, member))
     return variables

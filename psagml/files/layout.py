@@ -118,8 +118,6 @@ def decide(shapes: dict[str, Shape], given: Convention, matlab: bool, command: s
         reordered = convention.transposed == given.transposed and other[1:] != layout[1:]
         if reordered or other.users < layout.users > layout.elements:
             reading = f"N = {layout.elements}, Nt = {layout.antennas}, K = {layout.users} and B = {layout.realizations}"
-            return (
-                layout,
-                f"{listed} were read as {reading}, but can be read another way. {_advice(convention, given, shapes, command)}",
-            )
+            advice = _advice(convention, given, shapes, command)
+            return layout, f"{listed} were read as {reading}, but can be read another way. {advice}"
     return layout, None

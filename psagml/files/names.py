@@ -33,7 +33,8 @@ def _only(container: Container, wanted: str, matches: list[str]) -> str | None:
         ] or matches
     if len(matches) > 1:
         raise InputError(
-            f"{' and '.join(matches)} in {container.path} could each be {wanted}; choose with --rename {wanted}={matches[0]}"
+            f"{' and '.join(matches)} in {container.path} could each be {wanted}; "
+            f"choose with --rename {wanted}={matches[0]}"
         )
     return next(iter(matches), None)
 

@@ -67,6 +67,5 @@ def read_weights(path: PathLike) -> tuple[Weights, dict[str, Any]]:
     for name, array in flat.items():
         if not np.isfinite(array).all():
             raise InputError(f"{name} in {path} holds NaN or infinity")
-    return Weights(record["method"], traverse_util.unflatten_dict(flat, sep="/"), record["training"]), record[
-        "settings"
-    ]
+    params = traverse_util.unflatten_dict(flat, sep="/")
+    return Weights(record["method"], params, record["training"]), record["settings"]

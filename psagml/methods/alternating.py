@@ -22,7 +22,8 @@ from psagml.optim.transforms import unit_columns
 class Ao(Method):
     """The paper's baseline: a gradient step on the coefficients with W held fixed, then regularised zero forcing.
 
-    It stops once five iterations running change the WSR by at most `tolerance` each, relatively, or after `steps` iterations.
+    It stops once five iterations running change the WSR by at most `tolerance` each, relatively, or after
+    `steps` iterations.
     """
 
     name = "ao"
@@ -84,8 +85,8 @@ class _Alternation(NamedTuple):
 class Wmmse(Method):
     """WMMSE for the precoder, alternating with gradient steps on the surface that are taken only if they gain.
 
-    It stops once five iterations running gain at most `tolerance` each, relatively. If `steps` iterations come first, the
-    solution's `converged` is False.
+    It stops once five iterations running gain at most `tolerance` each, relatively. If `steps` iterations come first,
+    the solution's `converged` is False.
     """
 
     name = "wmmse"

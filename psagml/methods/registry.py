@@ -28,7 +28,7 @@ SHIPPED_NAMES = ("psa-gml", "psa-gml-main", "psa-gml-interference", "structured"
 _SCORING_STREAM = 2**31 - 1  # apart from every key that a method splits off
 
 
-def resolve(method: str | Solver) -> Solver:
+def resolve(method: Any) -> Solver:
     if isinstance(method, type) and issubclass(method, Method):
         return method()
     if callable(method):
@@ -72,14 +72,9 @@ def run_method(key: PRNGKeyArray, problem: Problem, method: Solver, history: boo
             f"the method {name_of(method)} returned {type(found).__name__}; "
             "it must return a Solution, such as psagml.evaluate(problem, W, v_t, v_r)"
         )
-    return dataclasses.replace(
-        score(
-            key, problem, found.W, found.v_t, found.v_r
-        ),  # whatever the method claims, these are the design's own rates
-        history=found.history if history else None,
-        converged=found.converged,
-        method=name_of(method),
-    )
+    scored = score(key, problem, found.W, found.v_t, found.v_r)  # the design's own rates, whatever the method claims
+    kept = found.history if history else None
+    return dataclasses.replace(scored, history=kept, converged=found.converged, method=name_of(method))
 
 
 _run_compiled = jax.jit(run_method, static_argnums=(2, 3))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from psagml.optim.ascent import Ascent, ascend
 from psagml.optim.meta import Task
 from psagml.optim.transforms import for_blocks, limit_speed, stay_on_spheres
 
-Rule = optax.GradientTransformation
+Rule: TypeAlias = optax.GradientTransformation
 WIDEST_SPREAD = 1.5  # of the last start's logits
 LOGIT_TRAVEL = 9.0
 # The surface's steps in a run that continues another, as a share of a first run's.

@@ -82,7 +82,7 @@ def direct_lstm(params: Params, output_scale: float) -> optax.GradientTransforma
 
 
 class GatedState(NamedTuple):
-    count: Array
+    taken: Array
     mean_square: Array
     last_point: Array
     last_direction: Array
@@ -122,7 +122,7 @@ def gated_lstm(
     def update(gradient: Any, state: GatedState, point: Any = None) -> tuple[Any, GatedState]:
         if point is None:
             raise ValueError("the LSTM optimizer needs the parameters: call update(gradient, state, parameters)")
-        downhill, here, count, tiny = -columns(gradient), columns(point), state.count + 1, 1e-30
+        downhill, here, count, tiny = -columns(gradient), columns(point), state.taken + 1, 1e-30
         square = _dot(downhill, downhill)
         mean_square = state.mean_square + jnp.maximum(1 / count, 0.4) * (square - state.mean_square)
         typical = mean_square.mean()
@@ -132,7 +132,7 @@ def gated_lstm(
         seen = jax.lax.stop_gradient(moved)
         agreement = _dot(direction, seen) * jax.lax.rsqrt(_dot(seen, seen) + tiny)
         budget = jnp.maximum(jnp.asarray(steps, here.dtype), 1)
-        progress = jnp.minimum(state.count / budget, 1)
+        progress = jnp.minimum(state.taken / budget, 1)
         own = [agreement, 2 * _dot(direction, direction) - 2, jnp.tanh(square / (typical + tiny))]
         shared = [2 * agreement.mean(), 2 * progress - 1, 2 / count, jnp.minimum(20 / budget, 2) - 1]
         features = jnp.stack(own + [jnp.broadcast_to(value, square.shape) for value in shared])

@@ -26,7 +26,7 @@ class Episode(NamedTuple):
     context: Any
     point: Any
     rule_state: Any
-    count: Array
+    taken: Array  # steps so far
     horizon: Array
 
 
@@ -57,9 +57,9 @@ def unroll(params: Any, task: Task, episode: Episode) -> tuple[Array, Episode]:
 
     indices = jnp.arange(task.unroll + 1)
     (point, state), values = jax.lax.scan(step, (episode.point, episode.rule_state), indices)
-    share = (episode.count + indices[1:]) / episode.horizon
+    share = (episode.taken + indices[1:]) / episode.horizon
     weights = jnp.where(share <= 1, share**task.emphasis, 0)
-    after = episode._replace(point=point, rule_state=state, count=episode.count + task.unroll)
+    after = episode._replace(point=point, rule_state=state, taken=episode.taken + task.unroll)
     return -jnp.sum(weights * values[1:]) / weights.sum(), after
 
 
@@ -69,7 +69,7 @@ def meta_gradient(
     """The minibatch's meta-gradient, and its episodes advanced by one unroll. Finished ones begin again."""
 
     def advance(key: PRNGKeyArray, episode: Episode) -> tuple[Any, Episode]:
-        episode = select(episode.count >= episode.horizon, begin(key, task, params, pool), episode)
+        episode = select(episode.taken >= episode.horizon, begin(key, task, params, pool), episode)
         gradient, episode = jax.grad(unroll, has_aux=True)(params, task, episode)
         # Each episode gets one vote, or a few on a sharp ridge would drown the rest.
         gradient = finite_or_zero(gradient)

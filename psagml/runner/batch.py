@@ -86,7 +86,8 @@ def limit_notice(solutions: Solution) -> str | None:
     if solutions.converged is None or np.all(solutions.converged):
         return None
     stopped, total = np.size(solutions.converged) - np.sum(solutions.converged), np.size(solutions.converged)
-    return f"{solutions.method} hit its iteration limit before its tolerance on {stopped} of {total} realizations; more steps may gain"
+    where = f"{stopped} of {total} realizations"
+    return f"{solutions.method} hit its iteration limit before its tolerance on {where}; more steps may gain"
 
 
 def solve_many(

@@ -24,10 +24,11 @@ from psagml.optim.ascent import ascend
 from psagml.runner import devices
 from psagml.runner.progress import Progress, fingerprint
 from psagml.runner.sources import Generated, Source, Stored, for_device, key_words
+from psagml.runner.training_steps import initial_state, split_pools, training_steps, validator
 
 Trainee = TypeVar("Trainee", bound=Learned)
 META_STEPS, BATCH_SIZE, SCENARIO_REALIZATIONS = 3000, 16, 1024
-VALIDATIONS, HELD_OUT, LARGEST_POOL = 12, 64, 4096
+VALIDATIONS = 12
 _STEPS_PER_CALL = 25
 
 
@@ -39,89 +40,6 @@ class Report(NamedTuple):
     wsr: float  # the mean on the held-out channels
     gain: float  # over the initial weights, averaged over the data sets
     best_step: int
-
-
-class _State(NamedTuple):
-    params: Any
-    optimizer: Any
-    episodes: list[meta.Episode]  # a minibatch for each data set
-
-
-def _pool(key: PRNGKeyArray, method: Learned, problems: Problem) -> tuple[Link, Any]:
-    def prepare(pair: tuple[PRNGKeyArray, Problem]) -> tuple[Link, Any]:
-        link = Link.of(pair[1])
-        return link, method.training_start(pair[0], link)
-
-    pairs = (jax.random.split(key, len(problems.G)), for_device(problems))
-    return jax.jit(functools.partial(jax.lax.map, prepare, batch_size=8 if devices.on_cpu() else 256))(pairs)
-
-
-def _split(key: PRNGKeyArray, method: Learned, source: Source, least: int) -> tuple[Any, Any]:
-    """Pools to train and to validate on, with no channel in both."""
-    if source.count < 2:
-        raise InputError("training needs at least 2 realizations, so that one can be held out")
-    order_key, start_key = jax.random.split(key)
-    order = np.asarray(jax.random.permutation(order_key, source.count))
-    held_out = int(np.clip(source.count // 5, 1, HELD_OUT))
-    # A few channels are used several times over, each time from another start.
-    used = np.resize(order[held_out:], np.clip(source.count - held_out, least, LARGEST_POOL))
-    pool = _pool(start_key, method, source.take(np.concatenate([order[:held_out], used])))
-    return jax.tree.map(lambda leaf: leaf[held_out:], pool), jax.tree.map(lambda leaf: leaf[:held_out], pool)
-
-
-def training_steps(task: meta.Task, optimizer: optax.GradientTransformation) -> Callable[..., _State]:
-    """A compiled `(state, pools, key, first, last) -> state`, with each minibatch spread over the devices."""
-
-    def run(state: _State, pools: list[Any], key: PRNGKeyArray, first: Array, last: Array) -> _State:
-        def step(index: Array, state: _State) -> _State:
-            gradients, episodes = [], []
-            for number, (batch, pool) in enumerate(zip(state.episodes, pools, strict=True)):
-                stream = jax.random.fold_in(jax.random.fold_in(key, index), number)
-                slots = jax.lax.axis_index(devices.AXIS) * len(batch.count) + jnp.arange(len(batch.count))
-                keys = jax.vmap(jax.random.fold_in, (None, 0))(stream, slots)
-                gradient, batch = meta.meta_gradient(keys, task, state.params, batch, pool)
-                gradients.append(gradient)
-                episodes.append(batch)
-            total = jax.lax.pmean(jax.tree.map(lambda *parts: sum(parts), *gradients), devices.AXIS)
-            updates, optimizer_state = optimizer.update(total, state.optimizer)
-            return _State(optax.apply_updates(state.params, updates), optimizer_state, episodes)
-
-        return jax.lax.fori_loop(first, last, step, state)
-
-    layout = _State(devices.SHARED, devices.SHARED, devices.SPLIT)  # type: ignore[arg-type]
-    inputs = (layout, *[devices.SHARED] * 4)
-    return jax.jit(jax.shard_map(run, mesh=devices.mesh(), in_specs=inputs, out_specs=layout, check_vma=False))
-
-
-def initial_state(
-    key: PRNGKeyArray,
-    task: meta.Task,
-    optimizer: optax.GradientTransformation,
-    params: Any,
-    pools: list[Any],
-    size: int,
-) -> _State:
-    begin = jax.jit(jax.vmap(lambda key, pool: meta.begin(key, task, params, pool), (0, None)))
-    keys = jax.random.split(key, (len(pools), size))
-    return _State(params, optimizer.init(params), [begin(*pair) for pair in zip(keys, pools, strict=True)])
-
-
-def _validator(task: meta.Task, pools: list[Any]) -> Callable[[Any], np.ndarray]:
-    """From parameters to the mean WSR that they reach on each pool."""
-
-    @jax.jit
-    def on_pool(params: Any, pool: Any) -> Array:
-        def one(pair: tuple[Link, Any]) -> Array:
-            link, start = pair
-            rule = task.rule(params, jnp.array(task.validation_steps))
-            return (
-                link.total_weight
-                * ascend(functools.partial(task.objective, link), start, rule, task.validation_steps).value
-            )
-
-        return jax.lax.map(one, pool)
-
-    return lambda params: np.array([np.mean(on_pool(jax.device_get(params), pool)) for pool in pools])
 
 
 def _sources(key: PRNGKeyArray, data: Any, realizations: int) -> list[Source]:
@@ -177,10 +95,9 @@ def train(
     size = devices.round_up(batch_size, jax.local_device_count())
     least = min(256, max(meta_steps, 1) * size)
     split_keys = jax.random.split(split_key, len(sources))
-    pools, held_out = map(
-        list, zip(*(_split(k, trainee, s, least) for k, s in zip(split_keys, sources, strict=True)), strict=True)
-    )
-    task, validate = trainee.task(), _validator(trainee.task(), held_out)
+    splits = [split_pools(part, trainee, source, least) for part, source in zip(split_keys, sources, strict=True)]
+    pools, held_out = [split[0] for split in splits], [split[1] for split in splits]
+    task, validate = trainee.task(), validator(trainee.task(), held_out)
     optimizer = optax.adam(optax.cosine_decay_schedule(learning_rate, max(meta_steps, 1), 0.02))
     first = jax.device_get(trainee.init_params(init_key)) if trainee.weights is None else trainee.weights.params
     state, advance = initial_state(begin_key, task, optimizer, first, pools, size), training_steps(task, optimizer)
@@ -188,11 +105,8 @@ def train(
 
     record = {"key": key_words(key), "meta_steps": meta_steps, "batch_size": size, "learning_rate": learning_rate}
     record["data"] = [source.identity | {"realizations": source.count} for source in sources]
-    described = {
-        "method": trainee.name,
-        "settings": settings_of(dataclasses.replace(trainee, weights=Weights(trainee.network, first))),
-    }
-    run = fingerprint(record | described | {"float64": initial.dtype == np.float64})
+    settings = settings_of(dataclasses.replace(trainee, weights=Weights(trainee.network, first)))
+    run = fingerprint(record | {"method": trainee.name, "settings": settings, "float64": initial.dtype == np.float64})
     latest = best = Report(0, True, float(initial.mean()), 0.0, 0)
     best_params, interval = first, -(-meta_steps // VALIDATIONS)
     tell = report or (lambda _: None)
@@ -200,7 +114,7 @@ def train(
     with Progress(progress_dir) as progress:
         if (saved := progress.load(run, "state")) is not None:
             layout = jax.tree.structure((state, best_params, latest, best))
-            state, best_params, *reports = layout.unflatten([saved[str(n)] for n in range(layout.num_leaves)])
+            state, best_params, *reports = jax.tree.unflatten(layout, [saved[str(n)] for n in range(len(saved))])
             latest, best = jax.tree.map(lambda value: value.item(), reports)
         tell(latest)
         while latest.step < meta_steps:

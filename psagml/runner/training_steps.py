@@ -1,0 +1,103 @@
+"""The compiled parts of meta-training: pools of episodes, updates spread over the devices, and validation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, PRNGKeyArray
+
+from psagml.errors import InputError
+from psagml.methods.base import Learned
+from psagml.model.link import Link
+from psagml.model.problem import Problem
+from psagml.optim import meta
+from psagml.optim.ascent import ascend
+from psagml.runner import devices
+from psagml.runner.sources import Source, for_device
+
+HELD_OUT, LARGEST_POOL = 64, 4096
+
+
+class State(NamedTuple):
+    params: Any
+    optimizer: Any
+    episodes: list[meta.Episode]  # a minibatch for each data set
+
+
+def _pool(key: PRNGKeyArray, method: Learned, problems: Problem) -> tuple[Link, Any]:
+    def prepare(pair: tuple[PRNGKeyArray, Problem]) -> tuple[Link, Any]:
+        link = Link.of(pair[1])
+        return link, method.training_start(pair[0], link)
+
+    pairs = (jax.random.split(key, len(problems.G)), for_device(problems))
+    return jax.jit(functools.partial(jax.lax.map, prepare, batch_size=8 if devices.on_cpu() else 256))(pairs)
+
+
+def split_pools(key: PRNGKeyArray, method: Learned, source: Source, least: int) -> tuple[Any, Any]:
+    """Pools to train and to validate on, with no channel in both."""
+    if source.count < 2:
+        raise InputError("training needs at least 2 realizations, so that one can be held out")
+    order_key, start_key = jax.random.split(key)
+    order = np.asarray(jax.random.permutation(order_key, source.count))
+    held_out = int(np.clip(source.count // 5, 1, HELD_OUT))
+    # A few channels are used several times over, each time from another start.
+    used = np.resize(order[held_out:], np.clip(source.count - held_out, least, LARGEST_POOL))
+    pool = _pool(start_key, method, source.take(np.concatenate([order[:held_out], used])))
+    return jax.tree.map(lambda leaf: leaf[held_out:], pool), jax.tree.map(lambda leaf: leaf[:held_out], pool)
+
+
+def training_steps(task: meta.Task, optimizer: optax.GradientTransformation) -> Callable[..., State]:
+    """A compiled `(state, pools, key, first, last) -> state`, with each minibatch spread over the devices."""
+
+    def run(state: State, pools: list[Any], key: PRNGKeyArray, first: Array, last: Array) -> State:
+        def step(index: Array, state: State) -> State:
+            gradients, episodes = [], []
+            for number, (batch, pool) in enumerate(zip(state.episodes, pools, strict=True)):
+                stream = jax.random.fold_in(jax.random.fold_in(key, index), number)
+                slots = jax.lax.axis_index(devices.AXIS) * len(batch.taken) + jnp.arange(len(batch.taken))
+                keys = jax.vmap(jax.random.fold_in, (None, 0))(stream, slots)
+                gradient, batch = meta.meta_gradient(keys, task, state.params, batch, pool)
+                gradients.append(gradient)
+                episodes.append(batch)
+            total = jax.lax.pmean(jax.tree.map(lambda *parts: sum(parts), *gradients), devices.AXIS)
+            updates, optimizer_state = optimizer.update(total, state.optimizer)
+            return State(optax.apply_updates(state.params, updates), optimizer_state, episodes)
+
+        return jax.lax.fori_loop(first, last, step, state)
+
+    layout = State(devices.SHARED, devices.SHARED, devices.SPLIT)  # type: ignore[arg-type]
+    inputs = (layout, *[devices.SHARED] * 4)
+    return jax.jit(jax.shard_map(run, mesh=devices.mesh(), in_specs=inputs, out_specs=layout, check_vma=False))
+
+
+def initial_state(
+    key: PRNGKeyArray,
+    task: meta.Task,
+    optimizer: optax.GradientTransformation,
+    params: Any,
+    pools: list[Any],
+    size: int,
+) -> State:
+    begin = jax.jit(jax.vmap(lambda key, pool: meta.begin(key, task, params, pool), (0, None)))
+    keys = jax.random.split(key, (len(pools), size))
+    return State(params, optimizer.init(params), [begin(*pair) for pair in zip(keys, pools, strict=True)])
+
+
+def validator(task: meta.Task, pools: list[Any]) -> Callable[[Any], np.ndarray]:
+    """From parameters to the mean WSR that they reach on each pool."""
+
+    @jax.jit
+    def on_pool(params: Any, pool: Any) -> Array:
+        def one(pair: tuple[Link, Any]) -> Array:
+            link, start = pair
+            rule = task.rule(params, jnp.array(task.validation_steps))
+            run = ascend(functools.partial(task.objective, link), start, rule, task.validation_steps)
+            return link.total_weight * run.value
+
+        return jax.lax.map(one, pool)
+
+    return lambda params: np.array([np.mean(on_pool(jax.device_get(params), pool)) for pool in pools])
