@@ -30,7 +30,8 @@ REALIZATIONS = 128
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, *args: Any, **options: Any) -> None:
-        super().__init__(*args, **options | {"allow_abbrev": False})
+        options["allow_abbrev"] = False
+        super().__init__(*args, **options)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # also -1e-3 and -5,0,1
 
     def error(self, message: str) -> NoReturn:

@@ -1,29 +1,24 @@
 """Meta-training a learned method, with validation on held-out channels."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from psagml.errors import InputError, require_count, require_positive
 from psagml.files.atomic import PathLike
 from psagml.files.weights import Weights
 from psagml.methods.base import Learned
 from psagml.methods.registry import check_key, name_of, resolve, settings_of
-from psagml.model.link import Link
 from psagml.model.problem import Problem
 from psagml.model.scenario import Scenario
-from psagml.optim import meta
-from psagml.optim.ascent import ascend
 from psagml.runner import devices
 from psagml.runner.progress import Progress, fingerprint
-from psagml.runner.sources import Generated, Source, Stored, for_device, key_words
+from psagml.runner.sources import Generated, Source, Stored, key_words
 from psagml.runner.training_steps import initial_state, split_pools, training_steps, validator
 
 Trainee = TypeVar("Trainee", bound=Learned)
