@@ -29,10 +29,10 @@ def rebuild(name: str) -> None:
     if name == "structured":
         method = train(key, Structured(), mixed_problems(data_key, 2048), meta_steps=3000, batch_size=8, report=show)
     elif name == "psa-gml":
-        method = train(key, PsaGml(), [MAIN, INTERFERENCE_LIMITED], meta_steps=20_000, batch_size=8, report=show)
+        method = train(key, PsaGml(), [MAIN, INTERFERENCE_LIMITED], meta_steps=12_000, batch_size=8, report=show)
     else:
         scenario = MAIN if name == "psa-gml-main" else INTERFERENCE_LIMITED
-        method = train(key, PsaGml(), scenario, meta_steps=12_000, batch_size=8, report=show)
+        method = train(key, PsaGml(), scenario, meta_steps=8000, batch_size=8, report=show)
     save_method(SHIPPED / f"{name}.safetensors", method)
 
 

@@ -1,0 +1,130 @@
+"""Each mistake exits with status 2 and one line that names it, before any work."""
+
+import pickle
+import zipfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from samples import CLEAN, DATA, save
+
+
+def spoiled(name, value):
+    array = CLEAN[name].copy()
+    array[3, 0, 1] = value
+    return {name: array}
+
+
+@pytest.mark.parametrize("path", ["c.npz", "c.mat"])
+@pytest.mark.parametrize(
+    ("changes", "expected"),
+    [
+        (spoiled("H_r", np.nan), ["H_r holds NaN in realization 3"]),
+        (spoiled("G", np.inf), ["G holds infinity in realization 3"]),
+        ({"H_r": CLEAN["H_r"][..., :5]}, ["H_r has 5 columns, but G has 6 rows"]),
+        ({"H_r": CLEAN["H_r"][:4]}, ["numbers of realizations disagree"]),
+        ({"H_d": CLEAN["H_d"][:, :2]}, ["H_d is 2×4, but there are 3 users"]),
+        ({"weights": np.ones(2)}, ["weights has shape (2,)"]),
+        ({"G": None, "BS": CLEAN["G"]}, ["has no G", "H_t", "BS", "--rename G="]),
+        ({"H_r": None, "HH": CLEAN["H_r"]}, ["--rename H_r=HH", "--rename H_r=none"]),
+        ({"Hr": CLEAN["H_r"]}, ["could each be H_r"]),
+        ({"H_r": CLEAN["H_r"].mT}, [" --transpose H_r`", " --transpose H_r --conjugate H_r`"]),
+        ({"weights": [1, -1, 1]}, ["weights must not be negative"]),
+        ({"power": 0}, ["power must be above 0"]),
+        ({"noise_power": -90}, ["noise_power must be above 0"]),
+        ({"power": [1, 2]}, ["must be one number"]),
+    ],
+)
+def test_bad_contents(refused, path, changes, expected):
+    message = refused("solve", save(path, **changes))
+    assert all(part in message for part in expected), message
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (b"", "is empty"),
+        (pickle.dumps(CLEAN), "is a pickle"),
+        ((DATA / "octave_text.mat").read_bytes(), "save -v7"),
+        ((DATA / "octave_v7.mat").read_bytes()[:-20], "truncated"),
+        ((DATA / "octave_v7.mat").read_bytes()[:60], "truncated"),
+        ((DATA / "hdf5storage_v73.mat").read_bytes()[:-2000], "truncated"),
+        ((DATA / "format1" / "channels.npz").read_bytes()[:-100], "truncated"),
+        (b"1,2,3\n", "neither a .npz file nor a .mat file"),
+    ],
+    ids=range(8),
+)
+def test_bad_files(refused, content, expected):
+    Path("c.mat").write_bytes(content)
+    assert expected in refused("solve c.mat")
+
+
+def test_a_pickled_array(refused):
+    assert "G in c.npz is pickled" in refused("solve", save("c.npz", G=np.array([{}])))
+
+
+@pytest.mark.parametrize(
+    ("count", "elements", "expected"),
+    [(10**9, 6, "past the limit of 536,870,912"), (1, 10**5, "100000 elements is past")],
+)
+def test_size_limits_apply_to_the_header(refused, count, elements, expected):
+    with zipfile.ZipFile("c.npz", "w") as archive:  # headers with no data behind them
+        for name, shape in {"G": (count, elements, 4), "H_t": (count, 1, elements)}.items():
+            with archive.open(f"{name}.npy", "w") as stream:
+                np.lib.format.write_array_header_1_0(stream, {"descr": "<c8", "fortran_order": False, "shape": shape})
+    assert expected in refused("solve c.npz")
+
+
+def test_size_limits_apply_to_a_v73_header(refused):
+    Path("c.mat").write_bytes((DATA / "hdf5storage_v73.mat").read_bytes())
+    with h5py.File("c.mat", "r+") as stored:
+        del stored["G"]
+        stored.create_dataset("G", (10**10, 4, 6), float, chunks=(1, 4, 6))
+    assert "past the limit" in refused("solve c.mat")
+
+
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("solve absent.npz", "cannot read absent.npz"),
+        ("solve c.npz --out c.npz", "is also an input"),
+        ("solve c.npz --out absent/r.npz", "the folder absent does not exist"),
+        ("solve c.npz --out .", "it is a folder"),
+        ("solve c.npz --out r.csv", "must end in .npz or .mat"),
+        ("solve c.npz --elements 8", "--elements can be used only with generated channels"),
+        ("solve c.npz --realizations 9", "holds 5"),
+        ("solve c.npz --conjugate H_x", "choose from G, H_t"),
+        ("solve c.npz --checkpoint c.npz", "is not a weights file"),
+        ("solve --transpose G", "only with a file"),
+        ("solve --method structured --checkpoint psa-gml-main", "holds weights for psa-gml"),
+        ("solve --method best", "choose from random, ao"),
+        ("solve --method psa-gml --starts 3", "psa-gml cannot honour --starts"),
+        ("solve --method wmmse --surface ms", "wmmse cannot honour the surface 'ms'"),
+        ("solve --method ao --csi-error 0.1", "ao cannot honour csi_error"),
+        ("solve --surface coupled --bits 1", "at least 2"),
+        ("solve --time-share 0.3", "ts surface alone"),
+        ("solve --csi-error -1", "csi_error must be"),
+        ("solve --steps -1", "steps must be"),
+        ("solve --seed -1", "--seed must be"),
+        ("solve --elemnts 3", "--elemnts"),
+        ("solve --processes 2", "give all of --coordinator"),
+        ("solve --coordinator 127.0.0.1 --processes 2 --process-id 0", "must be HOST:PORT"),
+        ("compare --methods random wmmse --bits 2", "wmmse cannot honour"),
+        ("train --method pso --out w", "nothing to train"),
+        ("sweep --over colour --values 1 --out d", "choose from elements, antennas"),
+        ("sweep --over elements --values 8 0 --out d", "elements must be"),
+        ("sweep --over snr-db --values 0 --methods pso best --out d", "choose from random"),
+        ("reproduce snr figure9 --out d", "choose from convergence, snr"),
+    ],
+)
+def test_bad_flags(refused, command, expected):
+    save("c.npz")
+    assert expected in refused(command)
+    assert [path.name for path in Path().iterdir()] == ["c.npz"]
+
+
+def test_a_failed_run_leaves_the_output_as_it_was(refused):
+    Path("r.npz").write_text("precious")
+    refused("solve", save("c.npz", power=0), "--out", "r.npz")
+    assert Path("r.npz").read_text() == "precious"

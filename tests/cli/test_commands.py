@@ -1,0 +1,115 @@
+import csv
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import oracle
+import pytest
+from samples import CLEAN, DATA, save
+
+import psagml
+from psagml.studies import reproduce
+
+SMALL = "--elements 4 --antennas 4 --channel rayleigh --realizations 21"
+
+
+def test_solve_says_how_it_read_the_file_and_stores_an_honest_result(cli):
+    status, out, _ = cli("solve --seed 3 --out r.npz", save("c.npz", noise_power=None))
+    assert status == 0
+    for part in ("5 realizations, N = 6", "power 2 (file), noise power 1 (default)", "structured: mean", "unserved"):
+        assert part in out
+    result = dict(np.load("r.npz"))
+    record = json.loads(str(result.pop("record")))
+    assert [record[name] for name in ("format_version", "method", "seed", "surface")] == [1, "structured", 3, "es"]
+    oracle.assert_honest(psagml.Problem(**CLEAN | {"noise_power": 1.0}), psagml.Solution(**result))
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")
+def test_octave_recomputes_the_wsr_with_the_code_in_the_manual(cli):
+    shutil.copy(DATA / "octave_v7.mat", "channels.mat")
+    assert cli("solve channels.mat --out result.mat")[0] == 0
+    code = re.findall(r"```matlab\n(.*?)```", (Path(__file__).parents[2] / "docs/files.md").read_text("utf-8"), re.S)[
+        -1
+    ]
+    printed = subprocess.check_output(["octave", "-q", "--eval", code], text=True)
+    expected = psagml.solve_many(oracle.KEY, psagml.Problem(**CLEAN)).wsr
+    np.testing.assert_allclose(np.array(printed.split(), float).reshape(5, 2).T, [expected] * 2, 1e-4)
+
+
+def test_the_same_flags_give_the_same_channels_in_every_command(cli):
+    cli(f"channels {SMALL} --seed 4 --out c.mat")
+    mean = re.search(r"random +(\S+ ± \S+)", cli("compare c.mat --seed 4 --methods random")[1])[1]
+    assert mean in cli(f"compare {SMALL} --seed 4 --methods random")[1]
+    assert mean in cli(f"sweep {SMALL} --seed 4 --methods random --over snr-db --values -10 10 --out d")[1]
+    assert mean not in cli(f"compare {SMALL} --seed 5 --methods random")[1]
+
+
+def test_compare_leaves_out_the_methods_that_cannot_honour_a_surface(cli, monkeypatch):
+    monkeypatch.setattr("psagml.cli.commands.METHODS", ["random", "wmmse"])
+    status, out, _ = cli(f"compare {SMALL} --surface ts --time-share 0.3 --csi-error 0.1")
+    assert status == 0
+    assert "time share 0.3" in out and "expected WSR" in out
+    assert "wmmse" not in out
+
+
+def test_evaluate_scores_a_design_and_names_what_it_breaks(cli):
+    problems = psagml.Problem(**CLEAN)
+    designs = [oracle.design(problems, seed) for seed in range(5)]
+    W, v_t, v_r = map(np.array, zip(*designs, strict=True))
+    expected = np.mean([oracle.wsr(oracle.pick(problems, n), *design) for n, design in enumerate(designs)])
+    save("c.mat")
+    np.savez("d.npz", F=W, vt=v_t, vr=v_r, wsr=np.full(5, 99.0))
+    status, out, err = cli("evaluate c.mat d.npz --rename W=F")
+    assert status == 0
+    assert f"mean WSR {expected:.4f}" in out
+    assert "claims a mean WSR of 99" in err
+
+    W[2] *= 2**0.5
+    np.savez("d.npz", W=W, v_t=0.9 * v_t, v_r=0.9 * v_r)
+    status, out, _ = cli("evaluate c.mat d.npz --surface ms")
+    assert status == 1
+    assert re.search(r"power budget.*in 1 of 5 realizations, by up to 1 \(realization 2", out)
+    assert re.search(r"energy conservation.*by up to 0.19 ", out)
+    assert "mode switching" in out
+
+
+def test_trained_weights_carry_their_method_and_settings_to_solve(cli):
+    save("c.npz")
+    status, out, _ = cli("train c.npz --method structured --starts 1 --steps 5 --meta-steps 12 --batch-size 2 --out w")
+    assert status == 0
+    assert out.count("held-out WSR") == 14
+    assert cli("solve c.npz --checkpoint w --history --out r.npz")[0] == 0
+    result, trained = np.load("r.npz"), psagml.load_method("w")
+    assert json.loads(str(result["record"]))["settings"] == {"starts": 1, "steps": 5, "weights": trained.weights.digest}
+    assert result["history"].shape == (5, 6)
+
+
+def test_a_failing_study_leaves_the_finished_ones(cli, monkeypatch):
+    def broken(lab):
+        raise psagml.InputError("no result")
+
+    short = reproduce.Study(lambda lab: lab.sweep("snr_db", [0.0], ["random"]), reproduce.STUDIES["snr"].draw)
+    monkeypatch.setattr(reproduce, "STUDIES", {"first": short, "second": reproduce.Study(broken, short.draw)})
+    assert cli("reproduce --quick --out d")[0] == 2
+    assert {path.name for path in Path("d").glob("*.???")} == {"first.csv", "first.png", "first.pdf"}
+    with open("d/first.csv") as stream:
+        assert [(row["method"], row["seed"]) for row in csv.DictReader(stream)] == [("random", "0")]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set the Linux way")
+@pytest.mark.parametrize("writable", [True, False])
+def test_the_compilation_cache_is_used_if_it_can_be_written(tmp_path, writable):
+    cache = tmp_path / "cache"
+    if not writable:
+        cache.touch()
+    command = [sys.executable, "-m", "psagml", *f"solve {SMALL} --method random".split()]
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    done = subprocess.run(command, env=environment | {"XDG_CACHE_HOME": str(cache)}, capture_output=True, text=True)
+    assert done.returncode == 0
+    assert "cache" not in done.stderr
+    assert any(cache.glob("psagml/compiled/*")) == writable

@@ -1,0 +1,54 @@
+import os
+
+import jax
+import matplotlib
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Commands keep off the user's cache folder, and workers share what they have compiled."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(folder))
+        yield
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in a scratch folder, and returns its status, stdout and stderr."""
+    from psagml.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, *more):
+        status = main([*command.split(), *map(str, more)])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def refused(cli, monkeypatch):
+    """Runs a command that must exit with status 2 before solving anything, and returns its message."""
+
+    def run(*command):
+        with monkeypatch.context() as patch:
+            patch.setattr("psagml.runner.chunks.ChunkSolver.__call__", lambda *_: pytest.fail("work began"))
+            status, _, message = cli(*command)
+        assert status == 2
+        assert message.count("\n") == 1
+        return message
+
+    return run

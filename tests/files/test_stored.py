@@ -1,0 +1,49 @@
+"""What psagml writes: atomically, with a version, and readable ever after."""
+
+import json
+
+import numpy as np
+import pytest
+from samples import DATA, save
+
+import psagml
+from psagml.files.atomic import replacing
+from psagml.runner.progress import unpack
+
+FORMAT1 = DATA / "format1"
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_format_1_channels_and_results_still_open(cli, suffix):
+    status, out, err = cli("evaluate", FORMAT1 / f"channels.{suffix}", FORMAT1 / f"result.{suffix}")
+    assert (status, err) == (0, "")
+    assert "surface ms, 2-bit phases" in out
+    assert f"random: mean WSR {np.load(FORMAT1 / 'result.npz')['wsr'].mean():.4f}" in out
+
+
+def test_format_1_weights_and_progress_still_open():
+    method = psagml.load_method(FORMAT1 / "weights.safetensors")
+    assert (method.name, method.steps, method.weights.digest) == ("structured", 7, "5257b19d72caf784")
+    chunk = unpack((FORMAT1 / "progress.npz").read_bytes(), "progress.npz")
+    np.testing.assert_array_equal(chunk["W"], np.load(FORMAT1 / "result.npz")["W"])
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    with pytest.raises(psagml.InputError, match="format version 99.*upgrade"):
+        psagml.load_channels(save(tmp_path / "c.npz", record=json.dumps({"format_version": 99})))
+
+
+def test_a_saved_method_keeps_its_weights_and_settings(tmp_path):
+    method = psagml.PsaGml(steps=5, inertia=0.5, weights=psagml.load_method("psa-gml-main").weights)
+    psagml.save_method(tmp_path / "w.safetensors", method)
+    assert psagml.load_method(tmp_path / "w.safetensors") == method
+    with pytest.raises(psagml.InputError, match="trained for psa-gml"):
+        psagml.Structured(weights=method.weights)
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    (target := tmp_path / "result.npz").write_text("old")
+    with pytest.raises(RuntimeError), replacing(target) as temporary:
+        temporary.write_text("half")
+        raise RuntimeError
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

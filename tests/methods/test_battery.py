@@ -1,0 +1,111 @@
+"""What every method owes: a finite, feasible design that reaches the rate it claims, on any channel."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from oracle import KEY
+
+import psagml
+from psagml import Surface
+from psagml.methods.registry import METHODS
+from psagml.model.surfaces import MODES
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*iteration limit")
+COUNT = 16
+ANY_HARDWARE = ("random", "structured", "structured-adam")
+HARDWARE = [(Surface(mode), 0.0) for mode in MODES if mode != "es"] + [
+    (Surface(bits=1), 0.0),
+    (Surface("coupled", 2), 0.0),
+    (Surface("ts", 2, 0.3), 0.1),
+]
+
+
+def awkward(seed, **sizes):
+    """Each degenerate case twice, at random scales, SNRs, user distances and weights."""
+    problems, rng = oracle.problem(seed, batch=COUNT, direct=True, **sizes), np.random.default_rng(seed)
+    distance = 10 ** rng.uniform(-1.5, 0, (COUNT, problems.users, 1))
+    G, H, H_d = problems.G, np.concatenate([problems.H_t, problems.H_r], 1) * distance, problems.H_d * distance
+    weights = rng.uniform(0.1, 3, (COUNT, problems.users))
+    H_d[COUNT // 2 :] = 0
+    H[0::8, -1] = H_d[0::8, -1] = 0
+    H[1::8, -2:], H_d[1::8, -2:] = H[1::8, -1:], H_d[1::8, -1:]
+    G[2::8] = G[2::8, :, :1] * G[2::8, :1]
+    G[3::8] = 0
+    weights[4::8, 1:2] = 0
+    H[5::8] = H_d[5::8] = 0
+    scale, power = 10 ** rng.uniform(-12, 6, (COUNT, 1, 1)), 10 ** rng.uniform(-3, 3, COUNT)
+    noise = scale.ravel() ** 2 * power / 10 ** rng.uniform(-2.5, 3.5, COUNT)
+    return psagml.Problem(G * scale, *np.split(H, [problems.users_t], 1), H_d * scale, weights, power, noise)
+
+
+@pytest.mark.parametrize("method", METHODS)
+class TestEveryMethod:
+    @pytest.mark.parametrize(
+        "sizes",
+        [
+            {},
+            {"elements": 1, "antennas": 1, "users_t": 1, "users_r": 0},
+            {"elements": 3, "antennas": 2, "users_t": 0, "users_r": 5},
+        ],
+        ids=["ordinary", "smallest", "overloaded"],
+    )
+    def test_degenerate_channels_at_any_scale(self, method, sizes):
+        for seed in range(4):
+            problems = awkward(seed, **sizes)
+            solutions = psagml.solve_many(KEY, problems, method)
+            oracle.assert_honest(problems, solutions)
+            assert solutions.method == method
+
+    def test_the_physical_scale_does_not_matter(self, method):
+        problems = oracle.problem(batch=COUNT, direct=True)
+        plain = psagml.solve_many(KEY, problems, method).wsr.mean()
+        for s in (1e-12, 1e6, 1e-20):
+            scaled = dataclasses.replace(problems, G=problems.G * s, H_d=problems.H_d * s, noise_power=s**2)
+            assert psagml.solve_many(KEY, scaled, method).wsr.mean() == pytest.approx(plain, rel=0.01)
+
+    def test_it_lowers_for_accelerators_with_no_host_callback(self, method):
+        solve = jax.jit(lambda key, problem: psagml.solve(key, problem, method).wsr)
+        module = jax.export.export(solve, platforms=("cuda", "tpu"))(KEY, oracle.problem()).mlir_module()
+        assert "custom_call" not in module
+
+    def test_it_keeps_float64(self, method, float64):
+        shapes = jax.eval_shape(lambda problem: psagml.solve(KEY, problem, method), oracle.problem())
+        assert (shapes.W.dtype, shapes.v_t.dtype, shapes.wsr.dtype) == (np.complex128, np.complex128, np.float64)
+
+
+@pytest.mark.parametrize(("surface", "error"), HARDWARE, ids=str)
+def test_every_method_honours_a_surface_or_refuses_it(surface, error):
+    problems = dataclasses.replace(awkward(0), surface=surface, csi_error=error)
+    means = {}
+    for method in METHODS:
+        if method in ANY_HARDWARE:
+            solutions = psagml.solve_many(KEY, problems, method)
+            oracle.assert_honest(problems, solutions)
+            means[method] = np.mean(solutions.expected_wsr if error else solutions.wsr)
+        else:
+            with pytest.raises(psagml.InputError, match=f"{method} cannot honour"):
+                psagml.solve_many(KEY, problems, method)
+    assert min(means["structured"], means["structured-adam"]) > 1.1 * means["random"]
+
+
+def test_a_blocked_user_costs_the_others_nothing():
+    problems = oracle.problem(batch=COUNT, direct=True, weights=np.ones(3))
+    problems.H_r[:, -1] = problems.H_d[:, -1] = 0
+    without = psagml.Problem(problems.G, problems.H_t, problems.H_r[:, :1], problems.H_d[:, :2], np.ones(2))
+    np.testing.assert_allclose(psagml.solve_many(KEY, problems).wsr, psagml.solve_many(KEY, without).wsr, 5e-3)
+
+
+def test_a_new_snr_does_not_retrace():
+    traces = []
+
+    @jax.jit
+    def rate(scenario):
+        traces.append(scenario)
+        return psagml.solve(KEY, psagml.sample(KEY, scenario), psagml.PsaGml(iterations=2, steps=2)).wsr
+
+    low, high = (rate(psagml.Scenario(elements=4, antennas=4, snr_db=snr)) for snr in (0.0, 20.0))
+    assert high > low
+    assert len(traces) == 1

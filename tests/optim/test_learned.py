@@ -1,0 +1,79 @@
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+from oracle import KEY
+
+import psagml
+from psagml.optim import learned, meta
+
+
+@pytest.fixture(scope="module")
+def params():
+    rng = np.random.default_rng(0)
+    shapes = jax.eval_shape(learned.init_direct, KEY)
+    return jax.tree.map(lambda leaf: 0.3 * rng.standard_normal(leaf.shape, np.float32), shapes)
+
+
+def test_the_paper_rule_is_a_standard_lstm_on_the_sign_log_gradient(params):
+    cell = {}
+    for gate, rows in zip("ifgo", np.split(np.arange(128), 4), strict=True):
+        cell[f"i{gate}"] = {"kernel": params["input_kernel"][rows].T}
+        cell[f"h{gate}"] = {"kernel": params["hidden_kernel"][rows].T, "bias": params["bias"][rows, 0]}
+    rule = learned.direct_lstm(params, 0.05)
+    state, memory = rule.init(jnp.zeros(5)), (jnp.zeros((5, 32)),) * 2
+    for uphill in 20 * np.random.default_rng(1).standard_normal((3, 5), np.float32):
+        step, state = jax.jit(rule.update)(-uphill, state)
+        features = np.sign(uphill) * np.log(1 + np.abs(uphill))
+        memory, hidden = jax.jit(nn.LSTMCell(32).apply)({"params": cell}, memory, features[:, None])
+        np.testing.assert_allclose(
+            step, 0.05 * (hidden @ params["readout"][0] + params["readout_bias"][0, 0]), atol=1e-6
+        )
+
+
+def test_the_meta_gradient_is_first_order(params):
+    def objective(curvature, point):
+        return -curvature * jnp.sum((point - 1) ** 2)
+
+    start, task = jnp.array([0.0, 3.0]), meta.Task(objective, lambda p, _: learned.direct_lstm(p, 0.3), (3,), 3, 3)
+
+    def plain_loss(params, detach):
+        rule, point, values = task.rule(params, 3), start, []
+        state = rule.init(start)
+        for _ in range(3):
+            step, state = rule.update(detach(-jax.grad(objective, 1)(2.0, point)), state)
+            point += step
+            values.append(objective(2.0, point))
+        return -sum(values) / 3
+
+    episode = meta.Episode(2.0, start, task.rule(params, 3).init(start), jnp.array(0), jnp.array(3))
+    losses = (
+        lambda params: meta.unroll(params, task, episode)[0],
+        lambda params: plain_loss(params, jax.lax.stop_gradient),
+        lambda params: plain_loss(params, lambda gradient: gradient),
+    )
+    found, first_order, second_order = (ravel_pytree(jax.jit(jax.grad(loss))(params))[0] for loss in losses)
+    assert np.linalg.norm(found - first_order) < 1e-4 * np.linalg.norm(found)
+    assert np.linalg.norm(found - second_order) > 1e-2 * np.linalg.norm(found)
+
+
+def test_the_shipped_lstm_solves_least_squares_as_an_optax_optimizer():
+    rng = np.random.default_rng(0)
+    inputs, targets = rng.standard_normal((30, 4)), rng.standard_normal(30) + 1
+    optimizer = optax.chain(optax.clip_by_global_norm(100.0), psagml.lstm_optimizer(100))
+
+    @jax.jit
+    def step(point, state):
+        gradient = jax.grad(lambda p: jnp.mean((inputs @ p["slope"] + p["offset"] - targets) ** 2))(point)
+        updates, state = optimizer.update(gradient, state, point)
+        return optax.apply_updates(point, updates), state
+
+    point = {"slope": jnp.zeros(4), "offset": jnp.zeros(())}
+    state = optimizer.init(point)
+    for _ in range(100):
+        point, state = step(point, state)
+    expected = np.linalg.lstsq(np.c_[inputs, np.ones(30)], targets)[0]
+    np.testing.assert_allclose([*point["slope"], point["offset"]], expected, atol=5e-3)
