@@ -9,9 +9,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 
 
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    """Compiling is most of the suite's time. The core numerics, and all subprocesses, stay fully optimised."""
+    jax.config.update("jax_disable_most_optimizations", request.path.stem not in ("test_rates", "test_precoders"))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Commands keep off the user's cache folder, and workers share what they have compiled."""
+    """Subprocesses keep off the user's cache folder, and share what they have compiled."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     with pytest.MonkeyPatch.context() as patch:

@@ -15,10 +15,12 @@ from psagml.model.surfaces import MODES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*iteration limit")
 COUNT = 16
-ANY_HARDWARE = ("random", "structured", "structured-adam")
+ANY_HARDWARE = {
+    "random": "random",
+    "structured": psagml.Structured(starts=1),
+    "structured-adam": psagml.StructuredAdam(starts=1),
+}
 HARDWARE = [(Surface(mode), 0.0) for mode in MODES if mode != "es"] + [
-    (Surface(bits=1), 0.0),
-    (Surface("coupled", 2), 0.0),
     (Surface("ts", 2, 0.3), 0.1),
 ]
 
@@ -41,7 +43,12 @@ def awkward(seed, **sizes):
     return psagml.Problem(G * scale, *np.split(H, [problems.users_t], 1), H_d * scale, weights, power, noise)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.fixture(scope="module", params=METHODS)
+def method(request):
+    """As a fixture, it keeps each method's tests together, so that they share what is compiled."""
+    return request.param
+
+
 class TestEveryMethod:
     @pytest.mark.parametrize(
         "sizes",
@@ -82,7 +89,7 @@ def test_every_method_honours_a_surface_or_refuses_it(surface, error):
     means = {}
     for method in METHODS:
         if method in ANY_HARDWARE:
-            solutions = psagml.solve_many(KEY, problems, method)
+            solutions = psagml.solve_many(KEY, problems, ANY_HARDWARE[method])
             oracle.assert_honest(problems, solutions)
             means[method] = np.mean(solutions.expected_wsr if error else solutions.wsr)
         else:

@@ -113,7 +113,7 @@ def test_wmmse_says_when_it_hits_its_limit():
 
 
 def test_designing_for_the_channel_error_beats_ignoring_it():
-    exact = oracle.problem(batch=16, direct=True, power=100.0)
+    exact = oracle.problem(batch=16, elements=8, antennas=8, power=100.0)
     estimated = dataclasses.replace(exact, csi_error=0.1)
     plain, robust = (psagml.solve_many(KEY, problems) for problems in (exact, estimated))
     assert plain.expected_wsr is None

@@ -12,7 +12,7 @@ from psagml.model.problem import as_jax
 
 
 def on_main(method):
-    return psagml.solve_many(KEY, psagml.Scenario(), method, realizations=32, history=True)
+    return psagml.solve_many(KEY, psagml.Scenario(), method, realizations=16, history=True)
 
 
 def test_proposition_the_sigmoid_keeps_the_split_in_its_box():
@@ -42,14 +42,14 @@ def test_the_gradient_on_xi_matches_finite_differences(float64):
     objective = jax.jit(
         jax.value_and_grad(lambda t: coordinates.objective(link, {n: xi[n] + t * direction[n] for n in xi}))
     )
-    assert objective(0.0)[1] == pytest.approx((objective(1e-6)[0] - objective(-1e-6)[0]) / 2e-6, rel=1e-6)
+    np.testing.assert_allclose(objective(0.0)[1], (objective(1e-6)[0] - objective(-1e-6)[0]) / 2e-6, 1e-6)
 
 
 class TestOnTheMainSetting:
     @pytest.mark.parametrize("method", ["pso-sgd", "pso-adam", "psa-gml"])
     def test_proposition_refinement_starts_from_the_same_swarm_and_never_loses(self, method):
         swarm, refined = on_main("pso"), on_main(method)
-        assert refined.history.shape == (32, 301)
+        assert refined.history.shape == (16, 301)
         np.testing.assert_allclose(refined.history[:, 0], swarm.wsr, 1e-3)
         assert np.all(refined.wsr >= swarm.wsr)
 

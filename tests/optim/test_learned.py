@@ -38,7 +38,7 @@ def test_the_meta_gradient_is_first_order(params):
     def objective(curvature, point):
         return -curvature * jnp.sum((point - 1) ** 2)
 
-    start, task = jnp.array([0.0, 3.0]), meta.Task(objective, lambda p, _: learned.direct_lstm(p, 0.3), (3,), 3, 3)
+    start, task = jnp.array([0.0, 3.0]), meta.Task(objective, lambda p, _: learned.direct_lstm(p, 2.0), (3,), 3, 3)
 
     def plain_loss(params, detach):
         rule, point, values = task.rule(params, 3), start, []

@@ -42,8 +42,8 @@ def test_no_channel_is_both_trained_and_validated_on():
 
 @pytest.mark.parametrize("method", [SHORT, psagml.Structured()], ids=["psa-gml", "structured"])
 def test_the_training_step_lowers_for_accelerators(method):
-    task, optimizer = method.task(), optax.adam(1e-3)
-    pool = jax.eval_shape(lambda: training_steps.split_pools(KEY, method, Stored(oracle.problem(batch=4)), 4)[0])
+    task, optimizer, problems = method.task(), optax.adam(1e-3), Stored(oracle.problem()).take(np.zeros(4, int))
+    pool = jax.eval_shape(lambda: training_steps._pool(KEY, method, problems))
     state = jax.eval_shape(
         lambda pool: training_steps.initial_state(KEY, task, optimizer, method.params, [pool], 2), pool
     )

@@ -74,7 +74,9 @@ def test_series_differ_in_grey():
 
 
 def test_history_and_coefficients_are_drawn_as_given():
-    solution = psagml.Solution(None, np.array([0.6, 1j]), np.array([0.8, 0]), None, None, np.array([1, 3, 2.0]))
+    solution = psagml.Solution(
+        None, np.array([0.6, 1j]), np.array([0.8, 0]), None, None, np.array([1, 3, 2.0]), method="mine"
+    )
     assert list(psagml.plot_history(solution, Figure().add_subplot()).lines[0].get_ydata()) == [1, 3, 3]
     bars = psagml.plot_coefficients(solution, Figure().add_subplot()).patches
     np.testing.assert_allclose([bar.get_height() for bar in bars], [0.36, 1, 0.64, 0])
