@@ -183,6 +183,9 @@ def reproduce(args: Namespace, team: Team) -> None:
     names, key = studies.chosen_studies(args.studies), inputs.key_of(args)
     count = inputs.realizations_of(args, studies.QUICK_REALIZATIONS if args.quick else studies.REALIZATIONS)
     folder, started = make_folder(args.out), time.monotonic()
+    if args.quick:
+        jax.config.update("jax_disable_most_optimizations", True)  # on so few channels, compiling is all the time
+        display.say("A quick run: few channels and sizes, and unoptimised code, so publish neither rates nor times")
     with _runner(folder / "reproduce.progress", team) as runner:
         for name in studies.reproduce(names, experiments.Lab(key, count, args.quick, runner), folder):
             display.say(f"Wrote {folder / name}.csv, .json, .png and .pdf ({time.monotonic() - started:.0f} s so far)")

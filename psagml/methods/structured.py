@@ -103,8 +103,8 @@ class Search(Method):
 
 
 def _lstm_rule(params: dict[str, Any], steps: Array | int, boldness: float = 1.0) -> Rule:
-    surface = learned.gated_lstm(params["surface"], steps, 4.0 * boldness, momentum=1.0, width=4, floor=0.05)
-    return _joined(surface, learned.gated_lstm(params["precoder"], steps, 3.0, momentum=0.6), steps)
+    surface = learned.gated_lstm(params["surface"], steps, 4.0 * boldness, momentum=1.0, width=4, floor=0.1, decay=2.0)
+    return _joined(surface, learned.gated_lstm(params["precoder"], steps, 6.0, momentum=0.6), steps)
 
 
 def lstm_optimizer(steps: int, step_size: float = 0.1) -> Rule:
@@ -118,7 +118,7 @@ def lstm_optimizer(steps: int, step_size: float = 0.1) -> Rule:
     """
     require_count("steps", steps)
     require_positive("step_size", step_size)
-    return learned.gated_lstm(Structured().params["surface"], steps, step_size, momentum=0.8, floor=0.05)
+    return learned.gated_lstm(Structured().params["surface"], steps, step_size, momentum=0.8, floor=0.1, decay=2.0)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -95,7 +95,13 @@ def _dot(left: Array, right: Array) -> Array:
 
 
 def gated_lstm(
-    params: Params, steps: Array | int, step_size: float, momentum: float, width: int = 1, floor: float = 0.0
+    params: Params,
+    steps: Array | int,
+    step_size: float,
+    momentum: float,
+    width: int = 1,
+    floor: float = 0.0,
+    decay: float = 0.0,
 ) -> optax.GradientTransformation:
     """Heavy-ball descent whose step size, momentum and look-ahead an LSTM corrects for each coordinate.
 
@@ -109,6 +115,7 @@ def gated_lstm(
         momentum: The share of the last move that is kept at first, before the correction.
         width: With a point of shape (width, D), each column is one coordinate, whose direction is preserved.
         floor: Share of the block's mean square gradient added to each coordinate's, to calm the idle ones.
+        decay: Besides its linear fall, the step size shrinks by exp(-decay) over the budget.
     """
 
     def columns(tree: Any) -> Array:
@@ -124,7 +131,7 @@ def gated_lstm(
             raise ValueError("the LSTM optimizer needs the parameters: call update(gradient, state, parameters)")
         downhill, here, count, tiny = -columns(gradient), columns(point), state.taken + 1, 1e-30
         square = _dot(downhill, downhill)
-        mean_square = state.mean_square + jnp.maximum(1 / count, 0.4) * (square - state.mean_square)
+        mean_square = state.mean_square + jnp.maximum(1 / count, 0.7) * (square - state.mean_square)
         typical = mean_square.mean()
         direction = downhill * jax.lax.rsqrt(mean_square + floor * typical + tiny)[None]
         moved = here - state.last_point  # the true move, after any projection further down the chain
@@ -140,7 +147,7 @@ def gated_lstm(
 
         size, gate, ahead = jnp.tanh(outputs)[:, None]
         push = direction + (0.2 + 0.3 * ahead) * (direction - state.last_direction)
-        length = step_size * (1 - progress) * jnp.exp(size - 2.5 * progress)
+        length = step_size * (1 - progress) * jnp.exp(size - decay * progress)
         move = (momentum * (1 - 0.4 * progress**2) + 0.2 * gate) * moved + length * push
         return ravel_pytree(gradient)[1](move.ravel()), GatedState(count, mean_square, here, direction, memory)
 

@@ -33,8 +33,16 @@ def _score(fitness: Fitness, positions: Array) -> Array:
 
 
 def _uniform_pair(key: PRNGKeyArray, like: Array) -> tuple[Array, Array]:
-    """Two uniform arrays from the halves of one 32-bit draw, since the generator costs as much as the fitness."""
-    bits = jax.random.bits(key, like.shape, jnp.uint32)
+    """Two uniform arrays of shape (particles, dimensions), from the halves of one 32-bit word for each entry.
+
+    JAX's generator would cost a third as much as the fitness, so it only seeds each particle. A counter runs on from
+    that seed, through MurmurHash3's finaliser.
+    """
+    counter = jnp.arange(like.shape[1], dtype=jnp.uint32) * jnp.uint32(0x9E3779B9)
+    bits = jax.random.bits(key, (len(like), 1), jnp.uint32) + counter[None]
+    bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
+    bits ^= bits >> 16
     return ((bits >> 16).astype(like.dtype) + 0.5) / 2**16, ((bits & 0xFFFF).astype(like.dtype) + 0.5) / 2**16
 
 

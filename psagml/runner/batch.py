@@ -52,7 +52,8 @@ def run_batch(key: PRNGKeyArray, source: Source, method: Solver, runner: Runner,
     if progress.folder is not None or team.size > 1:
         work = {"source": source.identity, "count": source.count, "chunk": size, "key": key_words(key)}
         how = {"method": name, "settings": settings_of(method), "history": history}
-        run = fingerprint(work | how | {"float64": jax.config.read("jax_enable_x64")})
+        modes = {name: jax.config.read(name) for name in ("jax_enable_x64", "jax_disable_most_optimizations")}
+        run = fingerprint(work | how | modes)
     team.agree(run)
 
     solver, resumed = ChunkSolver(key, method, history, size), 0

@@ -157,9 +157,8 @@ def initialization(lab: Lab) -> Table:
 
 
 def surfaces(lab: Lab) -> Table:
-    return _stacked(
-        "surface", {mode: lab.sweep("elements", _sizes(lab), ["structured"], surface=mode) for mode in MODES}
-    )
+    sizes = lab.pick(_sizes(lab), [MAIN.elements])
+    return _stacked("surface", {mode: lab.sweep("elements", sizes, ["structured"], surface=mode) for mode in MODES})
 
 
 def rounded_afterwards(key: PRNGKeyArray, problem: Problem) -> Solution:
