@@ -20,6 +20,7 @@ from psagml.model.scenario import watts
 
 WEAK_SNR_DB = -10.0
 _SIDES = ("H_t", "H_r")
+_DBM_FLAGS = {"power": "power_dbm", "noise_power": "noise_dbm"}
 _LOOKALIKES = {
     "H_d": r"h.*d.*|.*direct.*",
     "weights": r"weight.*|omega",
@@ -90,16 +91,22 @@ def _load_real(container: Container, name: str, variable: str) -> np.ndarray:
 
 def _overrides(conventions: Conventions) -> dict[str, Any]:
     found: dict[str, Any] = {} if conventions.weights is None else {"weights": np.ravel(conventions.weights)}
-    for name, flag in (("power", "power_dbm"), ("noise_power", "noise_dbm")):
+    for name, flag in _DBM_FLAGS.items():
         if (dbm := getattr(conventions, flag)) is not None:
             require_number(flag, dbm, -1000, 1000)
             found[name] = watts(dbm)
     return found
 
 
+def _how_to_use(name: str, variable: str) -> str:
+    if name in _DBM_FLAGS and re.search("db|snr", variable.lower()):  # renamed, decibels would be read as watts
+        return f"give the {name} with --{_DBM_FLAGS[name].replace('_', '-')}"
+    return f"add --rename {name}={variable}"
+
+
 def _unit_doubts(problems: Problem, origins: dict[str, str], absent: list[str], unused: list[str]) -> list[str]:
     doubts = [
-        f"the file has no {name}, and {variable} was not used; if that is it, add --rename {name}={variable}"
+        f"the file has no {name}, and {variable} was not used; if that is it, {_how_to_use(name, variable)}"
         for name in absent
         for variable in unused
         if re.fullmatch(_LOOKALIKES[name], names.plain(variable.rpartition(".")[2]))

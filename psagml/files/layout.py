@@ -56,6 +56,12 @@ def _attempts(shapes: dict[str, Shape], convention: Convention, matlab: bool) ->
     return [_arrange(dict(zip(shapes, choice, strict=True)), convention) for choice in itertools.product(*options)]
 
 
+def _strangeness(convention: Convention, layout: Layout, given: Convention) -> tuple[int, int]:
+    """Elements mistaken for users make many users. After that, count the habits that differ."""
+    swapped = convention.transposed ^ given.transposed
+    return layout.users, (convention.batch_axis != given.batch_axis) + ("G" in swapped) + bool(swapped - {"G"})
+
+
 def _alternatives(shapes: dict[str, Shape], given: Convention, matlab: bool) -> list[tuple[Convention, Layout]]:
     """The other conventions under which the sizes agree, the likeliest first."""
     subsets = [frozenset(names) for size in range(len(shapes) + 1) for names in itertools.combinations(shapes, size)]
@@ -69,13 +75,7 @@ def _alternatives(shapes: dict[str, Shape], given: Convention, matlab: bool) -> 
         for layout in _attempts(shapes, convention, matlab)
         if convention != given and isinstance(layout, Layout)
     ]
-    return sorted(
-        found,
-        key=lambda pair: (
-            pair[1].users,
-            len(pair[0].transposed ^ given.transposed) + (pair[0].batch_axis != given.batch_axis),
-        ),
-    )
+    return sorted(found, key=lambda pair: _strangeness(*pair, given))
 
 
 def _advice(better: Convention, given: Convention, shapes: dict[str, Shape], command: str) -> str:
@@ -85,10 +85,10 @@ def _advice(better: Convention, given: Convention, shapes: dict[str, Shape], com
         transposing = (f" --transpose {names}" if names else " and no --transpose") if given.transposed else ""
         return f"The sizes fit with{axis or ' this axis order'}{transposing}"
     return (
-        f"The sizes fit if {names.replace(' ', ' and ')} stood the other way round, as with users in columns. "
+        f"The sizes fit if {names.replace(' ', ' and ')} had rows and columns swapped. "
         "The file cannot say whether that includes a conjugate. "
-        f"If a user receives h.' * x (hᵀ), run `{command}{axis} --transpose {names}`; "
-        f"if it receives h' * x (hᴴ), run `{command}{axis} --transpose {names} --conjugate {names}`"
+        f"If your model uses the plain transpose (h.' * x, hᵀ), run `{command}{axis} --transpose {names}`; "
+        f"if the conjugate transpose (h' * x, hᴴ), run `{command}{axis} --transpose {names} --conjugate {names}`"
     )
 
 
@@ -102,11 +102,9 @@ def decide(shapes: dict[str, Shape], given: Convention, matlab: bool, command: s
     others = _alternatives(shapes, given, matlab)
     listed = ", ".join(f"{name} {'×'.join(map(str, shape))}" for name, shape in shapes.items())
     if not layouts:
-        advice = (
-            _advice(others[0][0], given, shapes, command)
-            if others
-            else "G must be N×Nt, H_t Kt×N, H_r Kr×N and H_d K×Nt"
-        )
+        likeliest = [pair[0] for pair in others if _strangeness(*pair, given) == _strangeness(*others[0], given)]
+        advice = ". Another reading: ".join(dict.fromkeys(_advice(one, given, shapes, command) for one in likeliest))
+        advice = advice or "G must be N×Nt, H_t Kt×N, H_r Kr×N and H_d K×Nt"
         raise InputError(f"sizes disagree ({listed}; realizations {given.batch_axis}): {attempts[0]}. {advice}")
     if len(layouts) > 1:
         raise InputError(

@@ -43,7 +43,7 @@ class Lab(NamedTuple):
     runner: Runner
 
     def pick(self, full: Any, quick: Any) -> Any:
-        """A quick run also takes fewer sizes, since compiling for each is most of its time."""
+        """A quick run also takes fewer sizes and surfaces, since compiling for each is most of its time."""
         return quick if self.quick else full
 
     def compare(self, scenario: Scenario, methods: Mapping[str, Solver], history: bool = False) -> dict[str, Run]:
@@ -157,8 +157,8 @@ def initialization(lab: Lab) -> Table:
 
 
 def surfaces(lab: Lab) -> Table:
-    sizes = lab.pick(_sizes(lab), [MAIN.elements])
-    return _stacked("surface", {mode: lab.sweep("elements", sizes, ["structured"], surface=mode) for mode in MODES})
+    sizes, modes = lab.pick(_sizes(lab), [MAIN.elements]), lab.pick(MODES, ("es", "coupled", "ts"))
+    return _stacked("surface", {mode: lab.sweep("elements", sizes, ["structured"], surface=mode) for mode in modes})
 
 
 def rounded_afterwards(key: PRNGKeyArray, problem: Problem) -> Solution:
@@ -173,7 +173,7 @@ def rounded_afterwards(key: PRNGKeyArray, problem: Problem) -> Solution:
 
 def bits(lab: Lab) -> Table:
     methods: Methods = {"random": "random", "rounded afterwards": rounded_afterwards, "structured": "structured"}
-    return lab.sweep("bits", lab.pick((1, 2, 3, 4, 0), (1, 0)), methods, ["rounded afterwards"])
+    return lab.sweep("bits", lab.pick((1, 2, 3, 4, 0), [1]), methods, ["rounded afterwards"])
 
 
 def error_ignored(key: PRNGKeyArray, problem: Problem) -> Solution:
@@ -182,4 +182,4 @@ def error_ignored(key: PRNGKeyArray, problem: Problem) -> Solution:
 
 def csi_error(lab: Lab) -> Table:
     methods: Methods = {"random": "random", "error ignored": error_ignored, "structured": "structured"}
-    return lab.sweep("csi_error", lab.pick((0.0, 0.01, 0.03, 0.1, 0.2, 0.3), (0.0, 0.1)), methods, ["error ignored"])
+    return lab.sweep("csi_error", lab.pick((0.0, 0.01, 0.03, 0.1, 0.2, 0.3), [0.1]), methods, ["error ignored"])

@@ -50,7 +50,7 @@ def _warm_start(table: Table, figure: "Figure") -> None:
     figure.set_figheight(4.0)
     for number, (ax, channel) in enumerate(zip(figure.subplots(2), table.distinct("channel"), strict=True)):
         plots.plot_sweep(gains.where(channel=channel), ax, y="gain_over_refine-only")
-        ax.text(0.98, 0.95, _TITLES[channel], transform=ax.transAxes, ha="right", va="top")
+        ax.set_title(_TITLES[channel], pad=6 if number else 20)
         if number:
             ax.get_legend().remove()
 

@@ -30,14 +30,14 @@ _OTHERS = [
     ("#44aa99", "1", ":"),
     ("#aa4499", "H", "-"),
     ("#999933", "2", "--"),
-    ("#cc6677", "|", "-."),
+    ("#cc6677", "3", "-."),
     ("#444444", ".", ":"),
 ]
 _LABELS = {
     "wsr": "WSR (bit/s/Hz)",
     "expected_wsr": "Expected WSR (bit/s/Hz)",
     "sum_rate": "Sum rate (bit/s/Hz)",
-    "wsr_spread": "Standard deviation of the WSR over seeds (bit/s/Hz)",
+    "wsr_spread": "Deviation over seeds (bit/s/Hz)",
     "ms_per_channel": "Time for each channel (ms)",
     "snr_db": "Transmit SNR (dB)",
     "elements": "Surface elements $N$",

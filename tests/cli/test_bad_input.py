@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import scipy.io
 from samples import CLEAN, DATA, save
 
 
@@ -30,6 +31,10 @@ def spoiled(name, value):
         ({"H_r": None, "HH": CLEAN["H_r"]}, ["--rename H_r=HH", "--rename H_r=none"]),
         ({"Hr": CLEAN["H_r"]}, ["could each be H_r"]),
         ({"H_r": CLEAN["H_r"].mT}, [" --transpose H_r`", " --transpose H_r --conjugate H_r`"]),
+        (
+            {"H_t": CLEAN["H_t"].mT, "H_r": CLEAN["H_r"].mT, "H_d": None},
+            [" --transpose H_t H_r`", " --transpose H_t H_r --conjugate H_t H_r`"],
+        ),
         ({"weights": [1, -1, 1]}, ["weights must not be negative"]),
         ({"power": 0}, ["power must be above 0"]),
         ({"noise_power": -90}, ["noise_power must be above 0"]),
@@ -58,6 +63,13 @@ def test_bad_contents(refused, path, changes, expected):
 def test_bad_files(refused, content, expected):
     Path("c.mat").write_bytes(content)
     assert expected in refused("solve c.mat")
+
+
+def test_two_equally_likely_readings_are_both_shown(refused):
+    scipy.io.savemat("c.mat", {"G": np.ones((5, 4, 4)), "H_t": np.ones((5, 2, 4))})
+    message = refused("solve c.mat")
+    assert "--batch-axis first" in message
+    assert "c.mat --transpose H_t`" in message
 
 
 def test_a_pickled_array(refused):

@@ -92,6 +92,7 @@ def test_weak_channels_with_default_units_warn(tmp_path):
     assert psagml.load_channels(path, power_dbm=30, noise_dbm=-90).noise_power == pytest.approx(1e-12, abs=0)
 
 
-def test_an_unused_variable_that_looks_like_the_noise_warns(tmp_path):
-    with pytest.warns(UserWarning, match="--rename noise_power=sigma2"):
-        psagml.load_channels(save(tmp_path / "c.mat", noise_power=None, sigma2=0.5))
+@pytest.mark.parametrize(("name", "advice"), [("sigma2", "--rename noise_power=sigma2"), ("noise_dBm", "--noise-dbm")])
+def test_an_unused_variable_that_looks_like_the_noise_warns(tmp_path, name, advice):
+    with pytest.warns(UserWarning, match=advice):
+        psagml.load_channels(save(tmp_path / "c.mat", noise_power=None, **{name: 0.5}))
