@@ -13,9 +13,10 @@ from psagml.methods.base import Solver
 from psagml.methods.paper import PsoAdam, PsoSgd
 from psagml.methods.registry import METHODS, load_method, solve
 from psagml.methods.structured import Structured
-from psagml.model.precoders import regularized_zero_forcing
+from psagml.model.linalg import abs2
+from psagml.model.link import Link
+from psagml.model.precoders import regularized_zero_forcing, with_column_powers, wmmse_update
 from psagml.model.problem import Problem, Solution
-from psagml.model.rates import composite_channel, evaluate
 from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN, Scenario
 from psagml.model.surfaces import MODES, Surface, as_coordinates
 from psagml.runner.batch import Run, Runner
@@ -162,13 +163,15 @@ def surfaces(lab: Lab) -> Table:
 
 
 def rounded_afterwards(key: PRNGKeyArray, problem: Problem) -> Solution:
-    """The ideal design's nearest feasible coefficients, with regularised zero forcing fitted to them."""
+    """The ideal design's nearest feasible coefficients, with the precoder fitted to them again by WMMSE."""
     ideal = solve(key, dataclasses.replace(problem, surface=Surface()))
     if not problem.surface.discrete:
         return ideal
-    v_t, v_r = problem.surface.coefficients(as_coordinates(jnp.stack([ideal.v_t, ideal.v_r])))
-    W = regularized_zero_forcing(composite_channel(problem, v_t, v_r), problem.power, problem.noise_power)
-    return evaluate(problem, W, v_t, v_r)
+    v, link = problem.surface.coefficients(as_coordinates(jnp.stack([ideal.v_t, ideal.v_r]))), Link.of(problem)
+    A = link.channel(v)
+    # WMMSE moves power between users only slowly, so it starts from the ideal design's shares.
+    W = with_column_powers(regularized_zero_forcing(A), abs2(ideal.W).sum(0) / problem.power)
+    return link.solution(problem, jax.lax.fori_loop(0, STEPS, lambda _, W: wmmse_update(A, W, link.weights), W), v)
 
 
 def bits(lab: Lab) -> Table:

@@ -60,7 +60,7 @@ def _runtime(table: Table, figure: "Figure") -> None:
 
 
 def _initialization(table: Table, figure: "Figure") -> None:
-    plots.plot_ranking(table, "wsr_spread", figure.add_subplot()).set_xlim(left=0)
+    plots.plot_ranking(table, "wsr_spread", figure.add_subplot())
 
 
 def _coefficients(table: Table, figure: "Figure") -> None:

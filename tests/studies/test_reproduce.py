@@ -44,6 +44,6 @@ def test_the_naive_baselines_start_from_the_ideal_design():
     ideal = psagml.solve(KEY, problem)
     np.testing.assert_array_equal(error_ignored(KEY, dataclasses.replace(problem, csi_error=0.1)).W, ideal.W)
     coarse = dataclasses.replace(problem, surface=psagml.Surface(bits=2))
-    rounded = rounded_afterwards(KEY, coarse)
+    rounded = psagml.solve(KEY, coarse, rounded_afterwards)
     oracle.assert_feasible(coarse, rounded.W, rounded.v_t, rounded.v_r)
     assert np.abs(np.angle(rounded.v_t / ideal.v_t)).max() <= np.pi / 4 + 1e-6
