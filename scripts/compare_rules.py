@@ -11,7 +11,7 @@ from psagml.files.weights import Weights
 from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN
 from psagml.studies.statistics import paired_gain
 
-SEED, CHANNELS, BUDGETS = 0, 512, (10, 20, 50, 300)
+SEED, CHANNELS, BUDGETS = 0, 256, (10, 20, 50, 300)
 SCENARIOS = {
     "main": MAIN,
     "main at 35 dB": Scenario(snr_db=35.0),
