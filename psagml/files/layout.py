@@ -75,7 +75,7 @@ def _alternatives(shapes: dict[str, Shape], given: Convention, matlab: bool) -> 
         for layout in _attempts(shapes, convention, matlab)
         if convention != given and isinstance(layout, Layout)
     ]
-    return sorted(found, key=lambda pair: _strangeness(*pair, given))
+    return sorted(found, key=lambda pair: _strangeness(pair[0], pair[1], given))
 
 
 def _advice(better: Convention, given: Convention, shapes: dict[str, Shape], command: str) -> str:
