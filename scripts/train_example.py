@@ -36,9 +36,8 @@ def main() -> None:
         meta_steps=args.meta_steps,
         batch_size=args.batch_size,
         report=show,
-        progress_dir=f"{args.out}.progress",
+        out=args.out,
     )
-    psagml.save_method(args.out, trained)
     print("wrote", args.out)
 
     problems = psagml.sample_many(test_key, SCENARIO, 256)

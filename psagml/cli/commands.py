@@ -17,7 +17,7 @@ from psagml.files.atomic import check_writable, make_folder
 from psagml.files.channels import write_channels
 from psagml.files.results import write_result
 from psagml.files.writing import check_output
-from psagml.methods.registry import DEFAULT_METHOD, METHODS, save_method, settings_of
+from psagml.methods.registry import DEFAULT_METHOD, METHODS, settings_of
 from psagml.runner import training
 from psagml.runner.batch import Runner, limit_notice, run_batch
 from psagml.runner.mixture import mixed_problems
@@ -129,16 +129,8 @@ def train(args: Namespace, team: Team) -> None:
 
         options = inputs.given(args, ("meta_steps", "batch_size", "learning_rate"))
         trainee: Any = method
-        trained = training.train(
-            inputs.key_of(args),
-            trainee,
-            data,
-            realizations=count,
-            report=report,
-            progress_dir=f"{args.out}.progress",
-            **options,
-        )
-    save_method(args.out, trained)
+        key = inputs.key_of(args)
+        trained = training.train(key, trainee, data, realizations=count, report=report, out=args.out, **options)
     best = trained.weights.training
     display.say(
         f"Wrote {args.out}: {name} at step {best['best_step']}, held-out WSR {best['held_out_wsr']:.4f} bit/s/Hz"

@@ -10,10 +10,10 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from psagml.errors import InputError, require_count, require_positive
-from psagml.files.atomic import PathLike
+from psagml.files.atomic import PathLike, check_writable
 from psagml.files.weights import Weights
 from psagml.methods.base import Learned
-from psagml.methods.registry import check_key, name_of, resolve, settings_of
+from psagml.methods.registry import check_key, name_of, resolve, save_method, settings_of
 from psagml.model.problem import Problem
 from psagml.model.scenario import Scenario
 from psagml.runner import devices
@@ -58,6 +58,7 @@ def train(
     learning_rate: float | None = None,
     realizations: int = SCENARIO_REALIZATIONS,
     report: Callable[[Report], None] | None = None,
+    out: PathLike | None = None,
     progress_dir: PathLike | None = None,
 ) -> Trainee:
     """Meta-train a method's LSTMs, and return it with the weights that did best on held-out channels.
@@ -72,7 +73,9 @@ def train(
         learning_rate: Adam's first rate, which decays along a cosine. The default depends on the method.
         realizations: Channels to draw from each scenario.
         report: Called as training goes on, with the step and the held-out WSR.
-        progress_dir: A folder in which the same call, if interrupted, finds its place again.
+        out: A file to save the result in, as `save_method` does. If that fails, the progress is kept.
+        progress_dir: A folder in which the same call, if interrupted, finds its place again. With `out`, it is
+            that name plus `.progress` unless given.
     """
     check_key(key)
     trainee: Any = resolve(method)
@@ -82,6 +85,9 @@ def train(
     require_count("batch_size", batch_size)
     learning_rate = trainee.learning_rate if learning_rate is None else learning_rate
     require_positive("learning_rate", learning_rate)
+    if out is not None:
+        check_writable(out)
+        progress_dir = progress_dir or f"{out}.progress"
     data_key, split_key, init_key, begin_key, steps_key = jax.random.split(key, 5)
     sources = _sources(data_key, scenario_or_problems, realizations)
     for source in sources:
@@ -130,5 +136,8 @@ def train(
                 progress.save(run, "state", {str(n): np.asarray(leaf) for n, leaf in enumerate(leaves)})
             tell(latest)
 
-    record |= {"best_step": best.step, "held_out_wsr": best.wsr, "initial_held_out_wsr": float(initial.mean())}
-    return dataclasses.replace(trainee, weights=Weights(trainee.network, best_params, record))  # type: ignore[return-value]
+        record |= {"best_step": best.step, "held_out_wsr": best.wsr, "initial_held_out_wsr": float(initial.mean())}
+        trained: Any = dataclasses.replace(trainee, weights=Weights(trainee.network, best_params, record))
+        if out is not None:
+            save_method(out, trained)
+    return trained

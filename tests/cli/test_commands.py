@@ -78,11 +78,18 @@ def test_evaluate_scores_a_design_and_names_what_it_breaks(cli):
     assert "mode switching" in out
 
 
-def test_trained_weights_carry_their_method_and_settings_to_solve(cli):
-    save("c.npz")
-    status, out, _ = cli("train c.npz --method structured --starts 1 --steps 5 --meta-steps 12 --batch-size 2 --out w")
-    assert status == 0
-    assert out.count("held-out WSR") == 14
+def test_trained_weights_survive_a_failed_save_and_carry_their_settings_to_solve(cli, monkeypatch):
+    def disk_full(*_):
+        raise psagml.InputError("cannot write w: No space left on device")
+
+    train = f"train {save('c.npz')} --method structured --starts 1 --steps 5 --meta-steps 12 --batch-size 2 --out w"
+    with monkeypatch.context() as patch:
+        patch.setattr("psagml.methods.registry.write_weights", disk_full)
+        status, out, _ = cli(train)
+    assert (status, out.count("held-out WSR")) == (2, 13)
+    status, out, _ = cli(train)
+    assert (status, re.findall(r"step +(\d+):", out)) == (0, ["12"])
+    assert not Path("w.progress").exists()
     assert cli("solve c.npz --checkpoint w --history --out r.npz")[0] == 0
     result, trained = np.load("r.npz"), psagml.load_method("w")
     assert json.loads(str(result["record"]))["settings"] == {"starts": 1, "steps": 5, "weights": trained.weights.digest}
