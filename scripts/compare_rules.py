@@ -7,6 +7,7 @@ import jax
 
 import psagml
 from psagml import Scenario, Structured, StructuredAdam
+from psagml.cli.machine import configure_jax
 from psagml.files.weights import Weights
 from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN
 from psagml.studies.statistics import paired_gain
@@ -30,7 +31,7 @@ def gain(scenario: Scenario, method: Structured, adam_steps: int) -> str:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)
+    configure_jax()
     print("Gain over Adam in percent, at", BUDGETS, "steps")
     for name, scenario in SCENARIOS.items():
         print(name, *(gain(scenario, Structured(starts=1, steps=n), n) for n in BUDGETS), sep=" | ", flush=True)

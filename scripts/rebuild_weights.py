@@ -37,7 +37,7 @@ def rebuild(name: str) -> None:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_num_cpu_devices", 2)  # not every core: the minibatch is rounded up to the devices
     for name in sys.argv[1:] or SHIPPED_NAMES:
         print(name, flush=True)
         started = time.perf_counter()

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import psagml
+from psagml.cli.machine import configure_jax
 from psagml.methods import structured_coordinates as coordinates
 from psagml.methods.structured import TUNED_ADAM, adam_rule
 from psagml.model.link import Link
@@ -67,7 +68,7 @@ def tune_structured_adam(steps: int, links: list[Link]) -> None:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)
+    configure_jax()
     tune_step_sizes()
     mixture = [jax.vmap(Link.of)(problems) for problems in mixed_problems(jax.random.key(SEED), 96)]
     for budget in TUNED_ADAM:

@@ -18,11 +18,16 @@ def cache_folder(name: str) -> Path | None:
     return None
 
 
-def configure_jax() -> None:
-    """One CPU device for each core, and a persistent compilation cache, unless the environment chose otherwise."""
+def use_every_core() -> None:
+    """One CPU device for each core, unless the environment chose otherwise."""
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         jax.config.update("jax_num_cpu_devices", cores or 1)
+
+
+def configure_jax() -> None:
+    """Every core, and a persistent compilation cache unless the environment names one."""
+    use_every_core()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder("compiled")):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
