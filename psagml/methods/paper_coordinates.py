@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from psagml.model.linalg import gram, peak
+from psagml.model.linalg import gram, hermitian_inverse, peak
 from psagml.model.link import Link
 from psagml.model.precoders import at_full_power, collapsed, pseudo_inverse, zero_forcing
+from psagml.model.rates import bits_per_use
 from psagml.model.surfaces import energy_splitting
 
 Xi = dict[str, Array]  # "surface": the unbounded split and both phases, (3N,); "precoder": Re X and Im X, (2, K, K)
@@ -34,7 +35,11 @@ def particle_design(link: Link, particle: Array) -> tuple[Array, Array]:
 
 def fitness(link: Link, particle: Array) -> Array:
     A = link.channel(energy_splitting(*jnp.split(particle, 3)))
-    return link.wsr(A, at_full_power(pseudo_inverse(A)))
+    if len(A) > A.shape[1]:
+        return link.wsr(A, at_full_power(pseudo_inverse(A)))
+    # Zero forcing gives each user that it serves the same SNR, 1 / tr (A Aᴴ)⁻¹, so W need not be formed.
+    costs = jnp.diagonal(hermitian_inverse(gram(A))).real
+    return jnp.sum(link.weights * (costs > 0)) * bits_per_use(1 / (costs.sum() + 1e-30))
 
 
 def unbounded(particle: Array) -> Array:
@@ -62,5 +67,5 @@ def xi_design(link: Link, xi: Xi) -> tuple[Array, Array]:
 
 
 def objective(link: Link, xi: Xi) -> Array:
-    W, v = xi_design(link, xi)
-    return link.wsr(link.channel(v), W)
+    A = link.channel(coefficients(xi["surface"]))  # not through `xi_design`, which would differentiate it twice
+    return link.wsr(A, collapsed(A, jax.lax.complex(*xi["precoder"])))

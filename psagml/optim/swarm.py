@@ -32,14 +32,19 @@ def _score(fitness: Fitness, positions: Array) -> Array:
     return jnp.where(jnp.isnan(values), -jnp.inf, values)  # a NaN would win the argmax
 
 
-def _uniform_pair(key: PRNGKeyArray, like: Array) -> tuple[Array, Array]:
+def draw_seeds(key: PRNGKeyArray, particles: int) -> Array:
+    """The randomness of one `step`."""
+    return jax.random.bits(key, (particles, 1), jnp.uint32)
+
+
+def _uniform_pair(seeds: Array, like: Array) -> tuple[Array, Array]:
     """Two uniform arrays of shape (particles, dimensions), from the halves of one 32-bit word for each entry.
 
-    JAX's generator would cost a third as much as the fitness, so it only seeds each particle. A counter runs on from
+    JAX's generator would be a large part of an iteration, so it only seeds each particle. A counter runs on from
     that seed, through MurmurHash3's finaliser.
     """
     counter = jnp.arange(like.shape[1], dtype=jnp.uint32) * jnp.uint32(0x9E3779B9)
-    bits = jax.random.bits(key, (len(like), 1), jnp.uint32) + counter[None]
+    bits = seeds + counter[None]
     bits = (bits ^ (bits >> 16)) * jnp.uint32(0x85EBCA6B)
     bits = (bits ^ (bits >> 13)) * jnp.uint32(0xC2B2AE35)
     bits ^= bits >> 16
@@ -53,8 +58,8 @@ def init(key: PRNGKeyArray, fitness: Fitness, upper: Array, particles: int) -> S
     return State(position, (speed - 0.5) * 0.2 * upper[None], position, _score(fitness, position))
 
 
-def step(key: PRNGKeyArray, state: State, fitness: Fitness, upper: Array, coefficients: Coefficients) -> State:
-    own_pull, leader_pull = _uniform_pair(key, state.position)
+def step(seeds: Array, state: State, fitness: Fitness, upper: Array, coefficients: Coefficients) -> State:
+    own_pull, leader_pull = _uniform_pair(seeds, state.position)
     velocity = (
         coefficients.inertia * state.velocity
         + coefficients.cognitive * own_pull * (state.best_position - state.position)
@@ -71,10 +76,12 @@ def maximize(
 ) -> tuple[Array, Array]:
     """The best position found, and the best fitness at the start and after each iteration."""
 
-    def iterate(state: State, key: PRNGKeyArray) -> tuple[State, Array]:
-        return step(key, state, fitness, upper, coefficients), state.best_fitness.max()
+    def iterate(state: State, seeds: Array) -> tuple[State, Array]:
+        return step(seeds, state, fitness, upper, coefficients), state.best_fitness.max()
 
     init_key, steps_key = jax.random.split(key)
     start = init(init_key, fitness, upper, particles)
-    state, history = jax.lax.scan(iterate, start, jax.random.split(steps_key, iterations))
+    # Drawn in one go, since on a CPU each call of the generator is a loop of its own.
+    seeds = jax.vmap(draw_seeds, (0, None))(jax.random.split(steps_key, iterations), particles)
+    state, history = jax.lax.scan(iterate, start, seeds)
     return state.leader, jnp.append(history, state.best_fitness.max())

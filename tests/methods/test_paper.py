@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import oracle
@@ -34,6 +36,19 @@ def test_the_fitness_and_the_warm_start_are_zero_forcing():
         return coordinates.fitness(link, particle), coordinates.objective(link, coordinates.warm_start(link, particle))
 
     np.testing.assert_allclose(both(angles.ravel()), oracle.wsr(problem, W * 10**0.5 / np.linalg.norm(W), *v), 1e-4)
+
+
+@pytest.mark.parametrize(("antennas", "blocked"), [(5, []), (5, [1]), (5, [0, 1, 2]), (2, [])])
+def test_the_fitness_is_the_wsr_of_the_particles_design(antennas, blocked):
+    problem = oracle.problem(antennas=antennas, weights=np.array([0.5, 0.2, 0.3]))
+    H = np.concatenate([problem.H_t, problem.H_r])
+    H[blocked] = 0
+    problem = dataclasses.replace(problem, H_t=H[:1], H_r=H[1:])
+    split, theta_t, theta_r = angles = np.random.default_rng(1).uniform(0, 1.5, (3, 6))
+    v = np.cos(split) * np.exp(1j * theta_t), np.sin(split) * np.exp(1j * theta_r)
+    W = np.linalg.pinv(oracle.channel(problem, *v))
+    found = jax.jit(lambda particle: coordinates.fitness(Link.of(as_jax(problem)), particle))(angles.ravel())
+    np.testing.assert_allclose(found, oracle.wsr(problem, W * 10**0.5 / (np.linalg.norm(W) or 1), *v), 1e-4)
 
 
 def test_the_gradient_on_xi_matches_finite_differences(float64):

@@ -18,7 +18,7 @@ def test_the_swarm_finds_a_peak_on_the_box_and_ranks_nan_last():
 
 
 def test_the_two_pulls_are_uniform_and_independent():
-    first, second = np.array(swarm._uniform_pair(KEY, jnp.zeros((500, 100))))
+    first, second = np.array(swarm._uniform_pair(swarm.draw_seeds(KEY, 500), jnp.zeros((500, 100))))
     for draws in (first, second):
         np.testing.assert_allclose(np.histogram(draws, 10, (0, 1))[0], 5000, 0.05)
     for other in (second, np.roll(first, 1, 0), np.roll(first, 1, 1)):
