@@ -16,14 +16,16 @@ from psagml.errors import InputError
 from psagml.files.atomic import check_writable, make_folder
 from psagml.files.channels import write_channels
 from psagml.files.results import write_result
-from psagml.files.writing import check_output
+from psagml.files.writing import check_output, check_room
 from psagml.methods.registry import DEFAULT_METHOD, METHODS, settings_of
+from psagml.model.problem import arrays
 from psagml.runner import training
 from psagml.runner.batch import Runner, limit_notice, run_batch
 from psagml.runner.mixture import mixed_problems
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Generated, Source, sample_many
 from psagml.runner.team import Team
+from psagml.runner.training_steps import HELD_OUT, LARGEST_POOL
 from psagml.studies import comparison, experiments, sweeps
 from psagml.studies import reproduce as studies
 from psagml.studies.table import write_study
@@ -73,6 +75,9 @@ def solve(args: Namespace, team: Team) -> None:
         check_output(args.out, [args.channels, args.checkpoint])
     (method,) = inputs.methods_of(args, args.method and [args.method], [DEFAULT_METHOD]).values()
     source = inputs.source_of(args, flags.REALIZATIONS)
+    if args.out is not None:
+        check_room(args.out, "W", source.count * source.first.antennas * source.first.users)
+        check_room(args.out, "v_t", source.count * source.first.elements)
     with _runner(Path(f"{args.out}.progress") if args.out else cache_folder("progress"), team) as runner:
         run = run_batch(inputs.key_of(args), source, method, runner, args.history)
         if run is None:
@@ -95,6 +100,8 @@ def solve(args: Namespace, team: Team) -> None:
 def channels(args: Namespace, team: Team) -> None:
     check_output(args.out)
     scenario, count = inputs.scenario_of(args), inputs.realizations_of(args, flags.REALIZATIONS)
+    for name, array in arrays(sample_many(inputs.key_of(args), scenario, 1)).items():
+        check_room(args.out, name, count * array.size)
     problems = sample_many(inputs.key_of(args), scenario, count)
     write_channels(args.out, problems, scenario=dataclasses.asdict(scenario), seed=args.seed)
     display.say(f"Wrote {args.out}: {scenario.channel} channels, seed {args.seed}")
@@ -107,10 +114,9 @@ def _training_data(args: Namespace, method: str, count: int) -> Any:
     scenario = inputs.scenario_of(args)
     if method == "structured" and not inputs.given(args, flags.SCENARIO):
         display.say("Training on a mixture of sizes, SNRs, weights, fading models and direct links")
-        return mixed_problems(jax.random.fold_in(inputs.key_of(args), 2**31 - 1), count)
+        return mixed_problems(jax.random.fold_in(inputs.key_of(args), 2**31 - 1), min(count, HELD_OUT + LARGEST_POOL))
     display.say(
-        f"Training on {count} {scenario.channel} channels"
-        + "".join(f", {n} {v}" for n, v in scenario.changes().items())
+        f"Training on {scenario.channel} channels" + "".join(f", {n} {v}" for n, v in scenario.changes().items())
     )
     return scenario
 
@@ -143,7 +149,10 @@ def sweep(args: Namespace, team: Team) -> None:
     values = [flags.sweep_value(over, text) for text in args.values]
     # The other flags may make sense only beside the swept one, as --time-share does with --over surface.
     scenario = inputs.scenario_of(args, **({over: values[0]} if over in flags.SCENARIO else {}))
-    hardware = [(point.hardware, point.csi_error) for point in (sweeps.vary(scenario, over, value) for value in values)]
+    points = [sweeps.vary(scenario, over, value) for value in values]
+    for point in points:
+        point.refuse_unread(inputs.given(args, flags.SCENARIO))
+    hardware = [(point.hardware, point.csi_error) for point in points]
     methods = inputs.methods_of(args, args.methods, inputs.able_methods(sweeps.DEFAULT_METHODS, hardware))
     plan = sweeps.Sweep(over, values, methods, scenario, [args.baseline] if args.baseline else [])
     key, count = inputs.key_of(args), inputs.realizations_of(args, sweeps.REALIZATIONS)

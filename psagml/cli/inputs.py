@@ -49,7 +49,10 @@ def realizations_of(args: Namespace, default: int) -> int:
 
 def scenario_of(args: Namespace, **swept: Any) -> Scenario:
     refuse(args, READING, "can be used only with a file of channels")
-    return Scenario(**given(args, SCENARIO), **swept)
+    chosen = given(args, SCENARIO) | swept
+    scenario = Scenario(**chosen)
+    scenario.refuse_unread(chosen)  # the class itself cannot tell a default that was typed from one left out
+    return scenario
 
 
 def hardware_of(args: Namespace) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from psagml.errors import InputError
 from psagml.files import records
 from psagml.files.atomic import PathLike, check_writable, replacing
+from psagml.files.containers import MAX_ENTRIES
 
 _MAT_BYTES = 2**31
 
@@ -19,12 +20,19 @@ def check_output(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None
         raise InputError(f"the output {path} must end in .npz or .mat")
 
 
-def _for_matlab(name: str, array: np.ndarray) -> np.ndarray:
+def check_room(path: PathLike, name: str, entries: int, dtype: Any = complex) -> None:
+    """Refuse an array that this file could not hold, or that could not be read back from it."""
+    if entries > MAX_ENTRIES:
+        raise InputError(f"{name} would have {entries:,} entries, past the limit of {MAX_ENTRIES:,} in one array")
+    if Path(path).suffix.lower() == ".mat" and entries * np.dtype(dtype).itemsize >= _MAT_BYTES:
+        raise InputError(f"{name} would take more than the 2 GiB that a .mat variable can hold; write a .npz file")
+
+
+def _for_matlab(path: PathLike, name: str, array: np.ndarray) -> np.ndarray:
     # Doubles, because MATLAB would do all that follows in single precision.
-    array = np.asarray(array, np.result_type(array, float) if array.dtype != bool else bool)
-    if array.nbytes >= _MAT_BYTES:
-        raise InputError(f"{name} takes more than the 2 GiB that a .mat variable can hold; write a .npz file")
-    return array
+    dtype = np.result_type(array, float) if array.dtype != bool else bool
+    check_room(path, name, array.size, dtype)
+    return np.asarray(array, dtype)
 
 
 def write_arrays(
@@ -39,5 +47,5 @@ def write_arrays(
             import scipy.io
 
             variables = {name: np.moveaxis(np.asarray(array), 0, -1) for name, array in batched.items()} | shared
-            converted = {name: _for_matlab(name, np.asarray(array)) for name, array in variables.items()}
+            converted = {name: _for_matlab(path, name, np.asarray(array)) for name, array in variables.items()}
             scipy.io.savemat(stream, {"record": text, **converted})

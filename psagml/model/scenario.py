@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -30,7 +31,6 @@ _RANGES = {
     "exponent_direct": (0, 10),
     "rician_factor_db": (-100, 100),
 }
-# A setting that the chosen model would ignore is refused unless it has its default.
 _READ_ONLY_BY = {
     ("sv",): ("clusters", "rays", "spread_deg"),
     ("sv", "rayleigh"): ("snr_db",),
@@ -171,14 +171,17 @@ class Scenario:
                 require_number(name, coordinate)
         if math.dist(self.bs_position, self.surface_position) == 0:
             raise InputError("bs_position and surface_position are the same point")
-        changed = self.changes()
+        self.refuse_unread(self.changes())
+
+    def refuse_unread(self, chosen: Collection[str]) -> None:
+        """Refuse any of these settings that the channel model would ignore."""
         for models, names in _READ_ONLY_BY.items():
             for name in names:
-                if name in changed and self.channel not in models:
+                if name in chosen and self.channel not in models:
                     other = {"snr_db": "; set power_dbm and noise_dbm", "power_dbm": "; set snr_db"}.get(name, "")
                     raise InputError(f"{name} applies to channel {' or '.join(models)}, not {self.channel}{other}")
         for name in ("direct_gain_db", "exponent_direct"):
-            if name in changed and not self.direct_link:
+            if name in chosen and not self.direct_link:
                 raise InputError(f"{name} has no effect without direct_link")
 
     def changes(self) -> dict[str, Any]:
