@@ -8,6 +8,7 @@ import time
 
 import jax
 
+from psagml.cli.machine import configure_jax
 from psagml.methods.base import SHIPPED
 from psagml.methods.paper import PsaGml
 from psagml.methods.registry import SHIPPED_NAMES, save_method
@@ -37,7 +38,7 @@ def rebuild(name: str) -> None:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2)  # not every core: the minibatch is rounded up to the devices
+    configure_jax()
     for name in sys.argv[1:] or SHIPPED_NAMES:
         print(name, flush=True)
         started = time.perf_counter()

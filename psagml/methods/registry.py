@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from typing import Any
 
 import jax
@@ -41,6 +42,11 @@ def name_of(method: Solver) -> str:
     """A user's function goes by its `name` attribute, or else by its own name."""
     inner = method.func if isinstance(method, functools.partial) else method
     return str(getattr(method, "name", None) or getattr(inner, "__name__", type(inner).__name__))
+
+
+def is_built_in(method: Solver) -> bool:
+    """Whether its name and settings say what it computes. Those of a user's subclass do not."""
+    return type(method) in METHODS.values()
 
 
 def settings_of(method: Solver) -> dict[str, Any]:
@@ -111,9 +117,10 @@ def load_method(path: PathLike) -> Learned:
     """The method that `save_method` or `psagml train` wrote, with its weights and settings.
 
     In place of a path, `psa-gml-main` and `psa-gml-interference` name the shipped weights that were trained on one
-    of the paper's settings alone.
+    of the paper's settings alone. A file of the same name comes first.
     """
-    weights, settings = read_weights(SHIPPED / f"{path}.safetensors" if path in SHIPPED_NAMES else path)
+    shipped = path in SHIPPED_NAMES and not os.path.isfile(path)
+    weights, settings = read_weights(SHIPPED / f"{path}.safetensors" if shipped else path)
     require_choice(f"method in {path}:", settings.get("name"), METHODS)
     method: Any = METHODS[settings.pop("name")](**settings, **{"weights": weights})
     expected = jax.eval_shape(method.init_params, jax.random.key(0))

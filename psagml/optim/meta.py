@@ -63,10 +63,10 @@ def unroll(params: Any, task: Task, episode: Episode) -> tuple[Array, Episode]:
     return -jnp.sum(weights * values[1:]) / weights.sum(), after
 
 
-def meta_gradient(
+def meta_gradients(
     keys: PRNGKeyArray, task: Task, params: Any, episodes: Episode, pool: tuple[Any, Any]
 ) -> tuple[Any, Episode]:
-    """The minibatch's meta-gradient, and its episodes advanced by one unroll. Finished ones begin again."""
+    """Each episode's meta-gradient, and the episodes advanced by one unroll. Finished ones begin again."""
 
     def advance(key: PRNGKeyArray, episode: Episode) -> tuple[Any, Episode]:
         episode = select(episode.taken >= episode.horizon, begin(key, task, params, pool), episode)
@@ -75,5 +75,4 @@ def meta_gradient(
         gradient = finite_or_zero(gradient)
         return optax.tree.scale(1 / (optax.tree.norm(gradient) + 1e-12), gradient), episode
 
-    gradients, episodes = jax.vmap(advance)(keys, episodes)
-    return jax.tree.map(lambda leaf: leaf.mean(0), gradients), episodes
+    return jax.vmap(advance)(keys, episodes)

@@ -11,13 +11,14 @@ from jaxtyping import PRNGKeyArray
 
 from psagml.files.atomic import PathLike
 from psagml.methods.base import Method, Solver
-from psagml.methods.registry import DEFAULT_METHOD, name_of, resolve, settings_of
+from psagml.methods.registry import DEFAULT_METHOD, is_built_in, name_of, resolve, settings_of
 from psagml.model.problem import Problem, Solution
 from psagml.model.scenario import Scenario
 from psagml.model.surfaces import Surface
 from psagml.runner.chunks import ChunkSolver, chunk_size
-from psagml.runner.progress import Arrays, Progress, fingerprint, pack, unpack
-from psagml.runner.sources import Source, key_words, source_of
+from psagml.runner.identity import fingerprint
+from psagml.runner.progress import Arrays, Progress, pack, unpack
+from psagml.runner.sources import Source, source_of
 from psagml.runner.team import Team
 
 
@@ -46,33 +47,43 @@ def run_batch(key: PRNGKeyArray, source: Source, method: Solver, runner: Runner,
     """Solve every realization of the source. In a team, all but process 0 get None."""
     check_method(method, source.first.surface, source.first.csi_error)
     name, team, size = name_of(method), runner.team, chunk_size(source.first, source.count)
-    # Nothing identifies what a user's function computes, so its chunks are never kept.
-    progress = runner.progress if isinstance(method, Method) else Progress()
+    # Nothing identifies what a user's method computes, so its chunks are never kept.
+    progress = runner.progress if is_built_in(method) else Progress()
     run = ""
     if progress.folder is not None or team.size > 1:
-        work = {"source": source.identity, "count": source.count, "chunk": size, "key": key_words(key)}
-        how = {"method": name, "settings": settings_of(method), "history": history}
-        modes = {name: jax.config.read(name) for name in ("jax_enable_x64", "jax_disable_most_optimizations")}
-        run = fingerprint(work | how | modes)
+        work = {"source": source.identity, "count": source.count, "chunk": size}
+        run = fingerprint(key, work | {"method": name, "settings": settings_of(method), "history": history})
     team.agree(run)
 
-    solver, resumed = ChunkSolver(key, method, history, size), 0
     starts = range(0, source.count, size)
     chunks: dict[int, Arrays] = {}
+
+    def deliver(start: int, chunk: Arrays) -> None:
+        if team.leads:
+            chunks[start // size] = chunk
+        else:
+            team.post(start // size, pack(chunk))
+        runner.on_chunk(name, start + len(chunk["wsr"]), source.count)
+
     runner.on_chunk(name, 0, source.count)
-    for number, start in enumerate(starts):
-        indices = np.arange(start, min(start + size, source.count))
-        if team.owns(number):
-            if (chunk := progress.load(run, str(start))) is not None:
-                resumed += len(indices)
-            else:
-                chunk = solver(indices, source.take(indices))
-                progress.save(run, str(start), chunk)
-            if team.leads:
-                chunks[number] = chunk
-            else:
-                team.post(number, pack(chunk))
-            runner.on_chunk(name, start + len(indices), source.count)
+    unsolved, resumed = [], 0
+    for start in starts[team.rank :: team.size]:
+        if (chunk := progress.load(run, str(start))) is None:
+            unsolved.append(start)
+        else:
+            resumed += len(chunk["wsr"])
+            deliver(start, chunk)
+    # A large problem's chunk is too short to occupy every device, so several are solved at once.
+    together = int(np.clip(jax.local_device_count() // size, 1, max(len(unsolved), 1)))
+    solver = ChunkSolver(key, method, history, together * size)
+    for position in range(0, len(unsolved), together):
+        group = unsolved[position : position + together]
+        indices = np.concatenate([np.arange(start, min(start + size, source.count)) for start in group])
+        solved = solver(indices, source.take(indices))
+        for number, start in enumerate(group):
+            chunk = {field: array[number * size : (number + 1) * size] for field, array in solved.items()}
+            progress.save(run, str(start), chunk)
+            deliver(start, chunk)
     if not team.leads:
         return None
     ordered = [chunks.get(number) or unpack(team.collect(number), "another process") for number in range(len(starts))]

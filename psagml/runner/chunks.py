@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from psagml.errors import InputError
 from psagml.methods.base import Method, Solver
-from psagml.methods.registry import name_of, run_method
+from psagml.methods.registry import is_built_in, name_of, run_method
 from psagml.model import validation
 from psagml.model.problem import Problem, Solution
 from psagml.runner import devices
@@ -26,7 +26,8 @@ _NEEDS_VALUES = (
 )
 
 
-def _entries(problem: Problem) -> int:
+def entries(problem: Problem) -> int:
+    """Roughly how many complex numbers one realization takes."""
     return problem.elements * problem.antennas + problem.users * (problem.elements + problem.antennas + problem.users)
 
 
@@ -36,22 +37,22 @@ def chunk_size(problem: Problem, count: int) -> int:
     The number of devices plays no part, so a run can carry on with more or fewer of them.
     """
     most, budget = (256, 2**21) if devices.on_cpu() else (4096, 2**23)
-    largest = int(np.clip(budget // _entries(problem), 1, most))
+    largest = int(np.clip(budget // entries(problem), 1, most))
     size = -(-count // -(-count // largest))
     return min(devices.round_up(size, 16), largest) if size > 16 else size
 
 
 def _lanes(method: Solver, problem: Problem, per_device: int) -> int:
     """Realizations under one `vmap`. A CPU is fastest when their working set fits its cache."""
-    if not devices.on_cpu():
-        return per_device
     population = method.population(problem) if isinstance(method, Method) else 1
     working_set = problem.elements * (problem.antennas + 8 * population * problem.users)
-    fitting = int(np.clip(2**16 // working_set, 1, 16))
-    return min(2 ** (fitting.bit_length() - 1), per_device)
+    most, budget = (16, 2**17) if devices.on_cpu() else (per_device, 2**27)
+    fitting = int(np.clip(budget // working_set, 1, most))
+    passes = -(-per_device // 2 ** (fitting.bit_length() - 1))
+    return -(-per_device // passes)  # evenly filled, so that little is padding
 
 
-def _compile(method: Solver, lanes: int, layout: Any, shapes: tuple[Any, ...]) -> Any:
+def _lower(method: Solver, lanes: int, layout: Any, shapes: tuple[Any, ...]) -> jax.stages.Lowered:
     def on_device(key: PRNGKeyArray, indices: Array, problems: Problem) -> Solution:
         def one(pair: tuple[Array, Problem]) -> Solution:
             # The history costs little, and always making it saves a second compilation.
@@ -61,11 +62,12 @@ def _compile(method: Solver, lanes: int, layout: Any, shapes: tuple[Any, ...]) -
 
     specs = (devices.SHARED, devices.SPLIT, devices.SPLIT)
     spread = jax.shard_map(on_device, mesh=devices.mesh(), in_specs=specs, out_specs=devices.SPLIT, check_vma=False)
-    return jax.jit(spread).lower(*layout.unflatten(shapes)).compile()
+    return jax.jit(spread).lower(*layout.unflatten(shapes))
 
 
-# A user's function is compiled anew for each run: what it closes over may have changed.
-_compile_once = functools.lru_cache(maxsize=32)(_compile)
+@functools.lru_cache(maxsize=32)
+def _compile_once(*arguments: Any) -> jax.stages.Compiled:
+    return _lower(*arguments).compile()
 
 
 class ChunkSolver:
@@ -90,15 +92,18 @@ class ChunkSolver:
     def _prepare(self, arguments: Any, lanes: int) -> Callable[..., Solution]:
         leaves, layout = jax.tree.flatten(arguments)
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
-        if isinstance(self.method, Method):
+        if is_built_in(self.method):
             return _compile_once(self.method, lanes, layout, shapes)
+        # A user's method is compiled anew for each run: what it closes over may have changed.
         try:
-            return _compile(self.method, lanes, layout, shapes)
+            first, second = (_lower(self.method, lanes, layout, shapes) for _ in range(2))
         except _NEEDS_VALUES:
             return self._one_by_one
+        # Two traces differ if it draws from NumPy, and compiling would give that one draw to every realization.
+        return first.compile() if first.as_text() == second.as_text() else self._one_by_one
 
     def __call__(self, indices: np.ndarray, problems: Problem) -> Arrays:
-        """The solutions' arrays, and under "seconds" the time that they took."""
+        """The solutions' arrays, and under "seconds" each one's share of the time."""
         started = time.perf_counter()
         per_device = -(-self.size // jax.local_device_count())
         lanes = _lanes(self.method, problems, per_device)
@@ -124,7 +129,7 @@ class ChunkSolver:
             found.pop("history", None)
         seconds = time.perf_counter() - started
         self._audit(indices, problems, found)
-        return found | {"seconds": np.array([seconds])}
+        return found | {"seconds": np.full(len(indices), seconds / len(indices))}
 
     def _audit(self, indices: np.ndarray, problems: Problem, found: Arrays) -> None:
         """A rate from an infeasible design would be believable and wrong, so none leaves here."""

@@ -1,37 +1,35 @@
 """Finished pieces of a long run, kept on disk so that running it again carries on."""
 
 import contextlib
-import hashlib
 import io
-import json
 import shutil
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from psagml.errors import InputError
 from psagml.files import records
 from psagml.files.atomic import PathLike, replacing
+from psagml.runner.identity import code_digest
 
 Arrays = dict[str, np.ndarray]
 
 
-def fingerprint(description: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(description, sort_keys=True, default=str).encode()).hexdigest()[:24]
-
-
 def pack(arrays: Arrays) -> bytes:
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, record=records.encode("progress"), **arrays)
+    np.savez(buffer, allow_pickle=False, record=records.encode("progress", code=code_digest()), **arrays)
     return buffer.getvalue()
 
 
 def unpack(content: bytes, origin: PathLike) -> Arrays:
     arrays = dict(np.load(io.BytesIO(content)))
-    records.decode(str(arrays.pop("record")), origin)
+    if records.decode(str(arrays.pop("record")), origin).get("code") != code_digest():
+        warnings.warn(
+            f"carrying on from work that was saved before psagml or JAX changed; to start over, delete {origin}",
+            stacklevel=1,
+        )
     return arrays
 
 
@@ -51,7 +49,7 @@ class Progress:
         self._used.add(self.folder / run)
         path = self.folder / run / f"{piece}.npz"
         try:
-            return unpack(path.read_bytes(), path)
+            return unpack(path.read_bytes(), path.parent)
         except InputError:
             raise
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):

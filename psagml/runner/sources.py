@@ -15,14 +15,11 @@ from psagml.model import validation
 from psagml.model.fading import sample
 from psagml.model.problem import Problem, arrays, with_unit_noise
 from psagml.model.scenario import Scenario
+from psagml.runner.identity import key_words
 
 MAX_REALIZATIONS = 100_000_000
 _CHANNEL_STREAM = 2**32 - 1  # past any realization's index, so channels and methods never share a key
 _DRAWN_AT_ONCE = 16
-
-
-def key_words(key: PRNGKeyArray) -> list[int]:
-    return np.asarray(jax.random.key_data(key)).tolist()
 
 
 class Stored:
@@ -66,8 +63,14 @@ class Generated:
         ideal = dataclasses.replace(self.scenario, surface="es", bits=0, time_share=None, csi_error=0.0)
         ideal = jax.tree.map(float, ideal)
         blocks = np.resize(indices, (-(-len(indices) // _DRAWN_AT_ONCE), _DRAWN_AT_ONCE)).astype(np.uint32)
-        drawn = [_draw(self.key, ideal, block) for block in blocks]
-        problems = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(indices)], *drawn)
+        # Filled in place, since joining the blocks would hold every channel twice.
+        whole: list[np.ndarray] = []
+        for number, block in enumerate(blocks):
+            parts, layout = jax.tree.flatten(_draw(self.key, ideal, block))
+            whole = whole or [np.empty((blocks.size, *part.shape[1:]), part.dtype) for part in parts]
+            for array, part in zip(whole, parts, strict=True):
+                array[number * _DRAWN_AT_ONCE : (number + 1) * _DRAWN_AT_ONCE] = part
+        problems = jax.tree.unflatten(layout, [array[: len(indices)] for array in whole])
         return dataclasses.replace(problems, surface=self.scenario.hardware, csi_error=self.scenario.csi_error)
 
     @property

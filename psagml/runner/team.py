@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from psagml.errors import InputError, require_count
+from psagml.runner.identity import code_digest
 
 HEARTBEAT_SECONDS = 20  # silence after which a process counts as dead, and JAX ends the others
 JOIN_SECONDS = 300
@@ -29,9 +30,6 @@ class Team:
     def leads(self) -> bool:
         return self.rank == 0
 
-    def owns(self, chunk: int) -> bool:
-        return chunk % self.size == self.rank
-
     def _wait_for(self, name: str) -> bytes:
         while True:  # polling, unlike a blocking call, lets Ctrl-C through
             try:
@@ -45,14 +43,18 @@ class Team:
         self._store.key_value_set_bytes(f"psagml/{name}", content)
 
     def agree(self, run: str) -> None:
-        """Begin a round, once every process has the same fingerprint for it."""
+        """Begin a round, once every process has the same fingerprint for it, team size and code."""
         if self.size == 1:
             return
         self._rounds += 1
-        self._set(f"{self._rounds}/run/{self.rank}", run.encode())
+        terms = f"{run} {self.size} {code_digest()}".encode()
+        self._set(f"{self._rounds}/run/{self.rank}", terms)
         for rank in range(self.size):
-            if self._wait_for(f"{self._rounds}/run/{rank}") != run.encode():
-                raise InputError(f"processes {self.rank} and {rank} were given different channels or settings")
+            if self._wait_for(f"{self._rounds}/run/{rank}") != terms:
+                raise InputError(
+                    f"processes {self.rank} and {rank} were given different channels or settings, "
+                    "or run different versions of psagml or JAX"
+                )
 
     def post(self, chunk: int, content: bytes) -> None:
         offsets = range(0, len(content), _PART_BYTES)

@@ -13,12 +13,12 @@ from psagml.errors import InputError, require_count, require_positive
 from psagml.files.atomic import PathLike, check_writable
 from psagml.files.weights import Weights
 from psagml.methods.base import Learned
-from psagml.methods.registry import check_key, name_of, resolve, save_method, settings_of
+from psagml.methods.registry import check_key, is_built_in, name_of, resolve, save_method, settings_of
 from psagml.model.problem import Problem
 from psagml.model.scenario import Scenario
-from psagml.runner import devices
-from psagml.runner.progress import Progress, fingerprint
-from psagml.runner.sources import Generated, Source, Stored, key_words
+from psagml.runner.identity import fingerprint, key_words
+from psagml.runner.progress import Progress
+from psagml.runner.sources import Generated, Source, Stored
 from psagml.runner.training_steps import initial_state, split_pools, training_steps, validator
 
 Trainee = TypeVar("Trainee", bound=Learned)
@@ -67,9 +67,9 @@ def train(
         key: A JAX random key. The channels drawn from it are not those that `solve_many` draws from it.
         method: `PsaGml`, `RefineOnly` or `Structured`. It starts from its `weights` if it has any, else untrained.
         scenario_or_problems: A scenario, a batch of problems, or a list of them to train on together.
-            A fifth of each, up to 64 channels, is held out; at most 4096 others are used.
+            A fifth of each, up to 64 channels, is held out; at most 4096 others are used, fewer if they are large.
         meta_steps: Updates of the weights. With 0 the result is the untrained method.
-        batch_size: Episodes from each data set in an update, rounded up to a multiple of the devices.
+        batch_size: Episodes from each data set in an update.
         learning_rate: Adam's first rate, which decays along a cosine. The default depends on the method.
         realizations: Channels to draw from each scenario.
         report: Called as training goes on, with the step and the held-out WSR.
@@ -93,26 +93,25 @@ def train(
     for source in sources:
         trainee.check(source.first.surface, source.first.csi_error)
 
-    size = devices.round_up(batch_size, jax.local_device_count())
-    least = min(256, max(meta_steps, 1) * size)
+    least = min(256, max(meta_steps, 1) * batch_size)
     split_keys = jax.random.split(split_key, len(sources))
     splits = [split_pools(part, trainee, source, least) for part, source in zip(split_keys, sources, strict=True)]
     pools, held_out = [split[0] for split in splits], [split[1] for split in splits]
     task, validate = trainee.task(), validator(trainee.task(), held_out)
     optimizer = optax.adam(optax.cosine_decay_schedule(learning_rate, max(meta_steps, 1), 0.02))
     first = jax.device_get(trainee.init_params(init_key)) if trainee.weights is None else trainee.weights.params
-    state, advance = initial_state(begin_key, task, optimizer, first, pools, size), training_steps(task, optimizer)
-    initial = validate(first)
+    state = initial_state(begin_key, task, optimizer, first, pools, batch_size)
+    advance, initial = training_steps(task, optimizer, batch_size), validate(first)
 
-    record = {"key": key_words(key), "meta_steps": meta_steps, "batch_size": size, "learning_rate": learning_rate}
+    record = {"key": key_words(key), "meta_steps": meta_steps, "batch_size": batch_size, "learning_rate": learning_rate}
     record["data"] = [source.identity | {"realizations": source.count} for source in sources]
     settings = settings_of(dataclasses.replace(trainee, weights=Weights(trainee.network, first)))
-    run = fingerprint(record | {"method": trainee.name, "settings": settings, "float64": initial.dtype == np.float64})
+    run = fingerprint(key, record | {"method": trainee.name, "settings": settings})
     latest = best = Report(0, True, float(initial.mean()), 0.0, 0)
     best_params, interval = first, -(-meta_steps // VALIDATIONS)
     tell = report or (lambda _: None)
 
-    with Progress(progress_dir) as progress:
+    with Progress(progress_dir if is_built_in(trainee) else None) as progress:
         if (saved := progress.load(run, "state")) is not None:
             layout = jax.tree.structure((state, best_params, latest, best))
             state, best_params, *reports = jax.tree.unflatten(layout, [saved[str(n)] for n in range(len(saved))])

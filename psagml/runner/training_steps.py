@@ -17,9 +17,11 @@ from psagml.model.problem import Problem
 from psagml.optim import meta
 from psagml.optim.ascent import ascend
 from psagml.runner import devices
+from psagml.runner.chunks import entries
 from psagml.runner.sources import Source, for_device
 
 HELD_OUT, LARGEST_POOL = 64, 4096
+_POOL_ENTRIES = 2**25  # 256 MiB, which every device holds
 
 
 class State(NamedTuple):
@@ -43,15 +45,19 @@ def split_pools(key: PRNGKeyArray, method: Learned, source: Source, least: int) 
         raise InputError("training needs at least 2 realizations, so that one can be held out")
     order_key, start_key = jax.random.split(key)
     order = np.asarray(jax.random.permutation(order_key, source.count))
-    held_out = int(np.clip(source.count // 5, 1, HELD_OUT))
+    most = int(np.clip(_POOL_ENTRIES // entries(source.first), 16, LARGEST_POOL))
+    held_out = int(np.clip(source.count // 5, 1, min(HELD_OUT, most)))
     # A few channels are used several times over, each time from another start.
-    used = np.resize(order[held_out:], np.clip(source.count - held_out, least, LARGEST_POOL))
+    used = np.resize(order[held_out:], min(max(source.count - held_out, least), most))
     pool = _pool(start_key, method, source.take(np.concatenate([order[:held_out], used])))
     return jax.tree.map(lambda leaf: leaf[held_out:], pool), jax.tree.map(lambda leaf: leaf[:held_out], pool)
 
 
-def training_steps(task: meta.Task, optimizer: optax.GradientTransformation) -> Callable[..., State]:
-    """A compiled `(state, pools, key, first, last) -> state`, with each minibatch spread over the devices."""
+def training_steps(task: meta.Task, optimizer: optax.GradientTransformation, size: int) -> Callable[..., State]:
+    """A compiled `(state, pools, key, first, last) -> state`, with each minibatch of `size` spread over the devices.
+
+    The episodes that pad it to a multiple of the devices have no vote, so the number of devices changes nothing.
+    """
 
     def run(state: State, pools: list[Any], key: PRNGKeyArray, first: Array, last: Array) -> State:
         def step(index: Array, state: State) -> State:
@@ -60,10 +66,13 @@ def training_steps(task: meta.Task, optimizer: optax.GradientTransformation) -> 
                 stream = jax.random.fold_in(jax.random.fold_in(key, index), number)
                 slots = jax.lax.axis_index(devices.AXIS) * len(batch.taken) + jnp.arange(len(batch.taken))
                 keys = jax.vmap(jax.random.fold_in, (None, 0))(stream, slots)
-                gradient, batch = meta.meta_gradient(keys, task, state.params, batch, pool)
-                gradients.append(gradient)
+                votes, batch = meta.meta_gradients(keys, task, state.params, batch, pool)
+                shares = (slots < size) / size
+                gradients.append(
+                    jax.tree.map(lambda leaf, s=shares: jnp.tensordot(s, leaf, 1).astype(leaf.dtype), votes)
+                )
                 episodes.append(batch)
-            total = jax.lax.pmean(jax.tree.map(lambda *parts: sum(parts), *gradients), devices.AXIS)
+            total = jax.lax.psum(jax.tree.map(lambda *parts: sum(parts), *gradients), devices.AXIS)
             updates, optimizer_state = optimizer.update(total, state.optimizer)
             return State(optax.apply_updates(state.params, updates), optimizer_state, episodes)
 
@@ -71,7 +80,13 @@ def training_steps(task: meta.Task, optimizer: optax.GradientTransformation) -> 
 
     layout = State(devices.SHARED, devices.SHARED, devices.SPLIT)  # type: ignore[arg-type]
     inputs = (layout, *[devices.SHARED] * 4)
-    return jax.jit(jax.shard_map(run, mesh=devices.mesh(), in_specs=inputs, out_specs=layout, check_vma=False))
+    spread = jax.shard_map(run, mesh=devices.mesh(), in_specs=inputs, out_specs=layout, check_vma=False)
+    padded = np.resize(np.arange(size), devices.round_up(size, jax.local_device_count()))
+
+    def with_episodes(state: State, rows: np.ndarray | slice) -> State:
+        return state._replace(episodes=jax.tree.map(lambda leaf: leaf[rows], state.episodes))
+
+    return jax.jit(lambda state, *rest: with_episodes(spread(with_episodes(state, padded), *rest), slice(size)))
 
 
 def initial_state(

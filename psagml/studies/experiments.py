@@ -20,6 +20,7 @@ from psagml.model.problem import Problem, Solution
 from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN, Scenario
 from psagml.model.surfaces import MODES, Surface, as_coordinates
 from psagml.runner.batch import Run, Runner
+from psagml.runner.progress import Progress
 from psagml.runner.sources import Generated
 from psagml.studies.comparison import Methods, columns, compare, history_rows, labelled, summary_rows
 from psagml.studies.statistics import estimate
@@ -127,7 +128,9 @@ def warm_start(lab: Lab) -> Table:
 
 def runtime(lab: Lab) -> Table:
     methods = labelled(list(METHODS))
-    return lab.table(summary_rows(lab.compare(MAIN, methods)), MAIN, methods)
+    # Solved afresh, since the times of chunks kept from other studies are from other minutes.
+    afresh = lab._replace(runner=dataclasses.replace(lab.runner, progress=Progress()))
+    return lab.table(summary_rows(afresh.compare(MAIN, methods)), MAIN, methods)
 
 
 def coefficients(lab: Lab) -> Table:

@@ -14,8 +14,9 @@ from psagml.methods.base import Solver
 from psagml.methods.registry import check_key
 from psagml.model.scenario import MAIN, POSITIONS, Scenario
 from psagml.runner.batch import Runner, check_method
+from psagml.runner.identity import key_words
 from psagml.runner.progress import Progress
-from psagml.runner.sources import Generated, key_words
+from psagml.runner.sources import Generated
 from psagml.studies.comparison import Methods, compare, described, labelled, summary_rows
 from psagml.studies.plots import plot_sweep
 from psagml.studies.table import Row, Table, write_study

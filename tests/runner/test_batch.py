@@ -9,7 +9,9 @@ from oracle import KEY
 
 import psagml
 from psagml import InputError, Scenario
+from psagml.methods.random import Random
 from psagml.runner import batch, chunks
+from psagml.runner.identity import fingerprint
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Stored
 
@@ -26,13 +28,16 @@ def test_a_realization_depends_on_the_key_and_its_index_alone(monkeypatch):
     assert len(np.unique(whole.v_t[:, 0])) == len(np.unique(whole.wsr)) == 21
 
 
-def test_every_device_gets_a_share():
+@pytest.mark.parametrize(("chunk", "expected"), [(8, [0, 0, 0, 0, 1, 1, 1]), (1, [0, 1, 0, 1, 0, 1, 0])])
+def test_every_device_gets_a_share_even_of_short_chunks(monkeypatch, chunk, expected):
+    monkeypatch.setattr(batch, "chunk_size", lambda *_: chunk)
+
     def report_device(key, problem):
         phase = jnp.exp(1j * jax.lax.axis_index("devices"))
         return psagml.evaluate(problem, jnp.zeros((3, 3)), jnp.full(6, phase), jnp.zeros(6))
 
-    found = psagml.solve_many(KEY, oracle.problem(batch=8), report_device)
-    np.testing.assert_allclose(np.angle(found.v_t[:, 0]), np.repeat([0, 1], 4), atol=1e-6)
+    found = psagml.solve_many(KEY, oracle.problem(batch=7), report_device)
+    np.testing.assert_allclose(np.angle(found.v_t[:, 0]), expected, atol=1e-6)
 
 
 def test_chunks_shrink_as_the_problem_grows():
@@ -48,6 +53,15 @@ def test_a_numpy_method_is_scored_by_its_design_not_its_claim():
 
     problems = oracle.problem(batch=3)
     oracle.assert_honest(problems, psagml.solve_many(KEY, problems, boastful))
+
+
+def test_a_method_that_draws_from_numpy_draws_anew_for_each_realization():
+    rng = np.random.default_rng(0)
+
+    def random_phases(key, problem):
+        return psagml.evaluate(problem, np.eye(3), np.exp(1j * rng.random(6)), np.zeros(6))
+
+    assert len(np.unique(psagml.solve_many(KEY, oracle.problem(batch=4), random_phases).v_t[:, 0])) == 4
 
 
 @pytest.mark.parametrize(("entry", "message"), [(5.0, "breaks the power budget"), (np.nan, "not finite")])
@@ -74,6 +88,10 @@ def test_bad_values_are_refused(change, message):
 
 
 def test_saved_chunks_serve_only_the_same_work(tmp_path, monkeypatch):
+    class Subclass(psagml.Pso):
+        def design(self, *arguments):
+            return Random().design(*arguments)
+
     monkeypatch.setattr(batch, "chunk_size", lambda *_: 2)
     problems, method = oracle.problem(batch=6), psagml.Pso(iterations=1)
 
@@ -87,3 +105,22 @@ def test_saved_chunks_serve_only_the_same_work(tmp_path, monkeypatch):
     assert resumed(method=psagml.Pso(iterations=2)) == 0
     assert resumed(problems=dataclasses.replace(problems, power=9.0)) == 0
     assert resumed(problems=dataclasses.replace(problems, G=problems.G.conj())) == 0
+    assert [resumed(method=Subclass(iterations=1)) for _ in range(2)] == [0, 0]
+
+
+def test_the_fingerprint_tells_random_generators_apart():
+    found = {fingerprint(jax.random.key(0, impl=name), {}) for name in ("threefry2x32", "rbg", "unsafe_rbg")}
+    assert fingerprint(jax.random.PRNGKey(0), {}) in found
+    with jax.threefry_partitionable(False):
+        assert len(found | {fingerprint(jax.random.key(0), {})}) == 4
+
+
+def test_chunks_that_are_solved_together_are_kept_apart(tmp_path, monkeypatch):
+    whole = psagml.solve_many(KEY, problems := oracle.problem(batch=5), "random")
+    monkeypatch.setattr(batch, "chunk_size", lambda *_: 1)
+    batch.run_batch(KEY, Stored(problems), Random(), batch.Runner(Progress(tmp_path)))
+    for start in (0, 3, 4):
+        next(tmp_path.glob(f"*/{start}.npz")).unlink()
+    run = batch.run_batch(KEY, Stored(problems), Random(), batch.Runner(Progress(tmp_path)))
+    assert run.resumed == 2
+    np.testing.assert_allclose(run.solutions.wsr, whole.wsr, 1e-3)

@@ -123,9 +123,10 @@ def test_a_sweep_under_slurm_variables_matches_one_process(tmp_path):
     assert means == re.findall(r"\S+ ± \S+", finish(tmp_path, f"{sweep} out"))
 
 
-def test_processes_with_different_settings_refuse_to_mix(tmp_path):
+@pytest.mark.parametrize("difference", ["--seed 1", "--processes 3"])
+def test_processes_with_different_settings_refuse_to_mix(tmp_path, difference):
     first, second = team(SOLVE)
-    with running(tmp_path, first, f"{second} --seed 1") as processes:
+    with running(tmp_path, first, f"{second} {difference}") as processes:
         outputs = [process.communicate(timeout=120)[0] for process in processes]
     assert all(process.returncode for process in processes)
     assert "different channels or settings" in "".join(outputs)

@@ -7,6 +7,7 @@ from oracle import KEY
 
 import psagml
 from psagml import InputError
+from psagml.optim.meta import Task
 from psagml.runner import training_steps
 from psagml.runner.sources import Stored
 
@@ -40,6 +41,22 @@ def test_no_channel_is_both_trained_and_validated_on():
     assert (len(trained), len(held_out), len(trained | held_out)) == (16, 4, 20)
 
 
+def test_the_number_of_devices_does_not_change_the_training(monkeypatch):
+    def rule(step_sizes, _):
+        return optax.stateless(lambda gradient, _: -step_sizes * gradient)
+
+    task = Task(lambda centre, point: -((point - centre) ** 2).sum(), rule, (2, 4), unroll=2, validation_steps=2)
+    pools, optimizer = [tuple(np.random.default_rng(0).standard_normal((2, 9, 2), np.float32))], optax.sgd(0.02)
+    first = training_steps.initial_state(KEY, task, optimizer, np.zeros(2, np.float32), pools, 3)
+    on_two = training_steps.training_steps(task, optimizer, 3)(first, pools, KEY, 0, 6).params
+    monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
+    monkeypatch.setattr(jax, "local_device_count", lambda: 1)
+    np.testing.assert_allclose(
+        training_steps.training_steps(task, optimizer, 3)(first, pools, KEY, 0, 6).params, on_two, 1e-5
+    )
+    assert np.all(on_two > 0.01)
+
+
 @pytest.mark.parametrize("method", [SHORT, psagml.Structured()], ids=["psa-gml", "structured"])
 def test_the_training_step_lowers_for_accelerators(method):
     task, optimizer, problems = method.task(), optax.adam(1e-3), Stored(oracle.problem()).take(np.zeros(4, int))
@@ -47,7 +64,7 @@ def test_the_training_step_lowers_for_accelerators(method):
     state = jax.eval_shape(
         lambda pool: training_steps.initial_state(KEY, task, optimizer, method.params, [pool], 2), pool
     )
-    step = training_steps.training_steps(task, optimizer)
+    step = training_steps.training_steps(task, optimizer, 2)
     module = jax.export.export(step, platforms=("cuda", "tpu"))(state, [pool], KEY, 0, 1).mlir_module()
     assert "all_reduce" in module
     assert "callback" not in module
