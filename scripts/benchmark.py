@@ -2,7 +2,8 @@
 
 Usage: pip install ".[benchmark]" && python scripts/benchmark.py OUT_DIR
 
-Each row is measured in a fresh process with no compilation cache, so its compile time and memory are its own.
+Times are taken in turns within one process. Compile time and memory come from a fresh process for each method, with no
+compilation cache.
 """
 
 import dataclasses
@@ -23,6 +24,7 @@ from matplotlib.figure import Figure
 
 import psagml
 from psagml.cli import display
+from psagml.cli.machine import use_every_core
 from psagml.files.atomic import make_folder
 from psagml.methods import paper_coordinates
 from psagml.methods.registry import METHODS
@@ -30,7 +32,7 @@ from psagml.model.link import Link
 from psagml.studies import style
 from psagml.studies.table import Row, Table, write_study
 
-SEED, CHANNELS, TORCH_CHANNELS, REPEATS = 0, 256, 12, 5
+SEED, CHANNELS, FEW_CHANNELS, ROUNDS = 0, 256, 12, 5
 CORES = os.cpu_count() or 1
 TORCH = "eager Torch"
 
@@ -65,13 +67,8 @@ CONTENDERS = {name: kind() for name, kind in METHODS.items()} | {
     "structured, 1 × 20": psagml.Structured(starts=1, steps=20),
     EvosaxPso.name: EvosaxPso(),
 }
-# Close races are run in turns within one process, so that the machine's drift cancels.
-RACES = {
-    "pso over evosax PSO": [("pso", 32), (EvosaxPso.name, 32)],
-    "psa-gml over structured": [("psa-gml", 32), ("structured", 32)],
-    "structured, N = 320 over N = 32": [("structured", 320), ("structured", 32)],
-    "psa-gml, N = 320 over N = 32": [("psa-gml", 320), ("psa-gml", 32)],
-}
+ENLARGED = ("psa-gml", "structured")  # also timed with ten times the elements
+Timer = Callable[[], float]  # milliseconds for each channel
 
 
 def seconds(work: Callable[[], Any]) -> float:
@@ -88,42 +85,65 @@ def batch(label: str, elements: int = 32) -> Callable[[], psagml.Solution]:
     return functools.partial(psagml.solve_many, jax.random.key(SEED), channels(elements), CONTENDERS[label])
 
 
+def torch_solvers() -> list[Callable[[], float]]:
+    import torch
+    import torch_baseline
+
+    torch.manual_seed(SEED)
+    problems = channels()
+    return [functools.partial(torch_baseline.solve, torch_baseline.Channel(problems, n)) for n in range(FEW_CHANNELS)]
+
+
 def peak_mib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def measure(label: str) -> Row:
+def first_run(label: str) -> Row:
+    """What only a fresh process can show."""
+    if label == TORCH:
+        return {"wsr": np.mean([solve() for solve in torch_solvers()]), "compile_s": 0.0, "peak_mib": peak_mib()}
     many = batch(label)
-    cold, warm = seconds(many), np.median([seconds(many) for _ in range(REPEATS)])
-    row = {"method": label, "wsr": float(many().wsr.mean()), "ms_per_channel": 1e3 * warm / CHANNELS}
-    row |= {"compile_s": cold - warm, "peak_mib": peak_mib()}
+    compiling = seconds(many) - seconds(many)
+    return {"wsr": float(many().wsr.mean()), "compile_s": compiling, "peak_mib": peak_mib()}
+
+
+def batch_timer(label: str, elements: int = 32) -> Timer:
+    many = batch(label, elements)
+    return lambda: 1e3 * seconds(many) / CHANNELS
+
+
+def single_timer(label: str) -> Timer:
     key, problems = jax.random.key(SEED), channels()
-    singles = [psagml.Problem(*arrays) for arrays in zip(problems.G[:32], problems.H_t, problems.H_r, strict=False)]
-    times = [seconds(lambda p=p: psagml.solve(key, p, CONTENDERS[label]).wsr.block_until_ready()) for p in singles]
-    return row | {"ms_single": 1e3 * np.median(times[1:])}
+    singles = [psagml.Problem(problems.G[n], problems.H_t[n], problems.H_r[n]) for n in range(FEW_CHANNELS)]
+
+    def solve(problem: psagml.Problem) -> None:
+        psagml.solve(key, problem, CONTENDERS[label]).wsr.block_until_ready()
+
+    return lambda: 1e3 * np.median([seconds(functools.partial(solve, problem)) for problem in singles])
 
 
-def measure_torch(threads: int) -> Row:
+def torch_timer(threads: int) -> Timer:
     import torch
-    import torch_baseline
 
-    torch.set_num_threads(threads)
-    torch.manual_seed(SEED)
-    problems, values = channels(), []
-    work = (torch_baseline.Channel(problems, index) for index in range(TORCH_CHANNELS))
-    times = [seconds(lambda channel=channel: values.append(torch_baseline.solve(channel))) for channel in work]
-    ms = 1e3 * np.median(times[1:])
-    row = {"method": TORCH, "wsr": np.mean(values), "ms_per_channel": ms}
-    return row | {"compile_s": 0.0, "peak_mib": peak_mib(), "ms_single": ms}
+    def timer() -> float:
+        torch.set_num_threads(threads)
+        return 1e3 * np.median([seconds(solve) for solve in torch_solvers()])
+
+    return timer
 
 
-def race(name: str) -> float:
-    first, second = (batch(*entry) for entry in RACES[name])
-    return float(np.median([seconds(first) / seconds(second) for _ in range(1 + REPEATS)][1:]))
+def times_in_turns() -> dict[tuple[str, Any], float]:
+    """The median of several rounds over all the timers, so that the machine's drift falls on each alike."""
+    timers: dict[tuple[str, Any], Timer] = {(TORCH, threads): torch_timer(threads) for threads in {1, CORES}}
+    for label in CONTENDERS:
+        timers |= {(label, "batch"): batch_timer(label), (label, "single"): single_timer(label)}
+    timers |= {(label, "enlarged"): batch_timer(label, 320) for label in ENLARGED}
+    rounds = [[timer() for timer in timers.values()] for _ in range(1 + ROUNDS)][1:]  # the first one compiles
+    return dict(zip(timers, np.median(rounds, 0).tolist(), strict=True))
 
 
 def prepare() -> None:
-    jax.config.update("jax_num_cpu_devices", CORES)
+    use_every_core()
     jax.config.update("jax_enable_compilation_cache", False)
     warnings.filterwarnings("ignore", ".*iteration limit")
 
@@ -138,17 +158,23 @@ def draw(table: Table, figure: Figure) -> None:
 
 
 def main(out: str) -> None:
-    folder = make_folder(out)
+    folder, labels = make_folder(out), [*CONTENDERS, TORCH]
     with multiprocessing.get_context("spawn").Pool(1, prepare, maxtasksperchild=1) as pool:
-        yardstick = min(pool.map(measure_torch, sorted({1, CORES}), 1), key=lambda row: row["ms_per_channel"])
-        rows = [*pool.map(measure, CONTENDERS, 1), yardstick]
-        races = dict(zip(RACES, pool.map(race, RACES, 1), strict=True))
-    rows = [row | {"speedup": yardstick["ms_per_channel"] / row["ms_per_channel"]} for row in rows]
-    settings = {"seed": SEED, "realizations": CHANNELS, "torch_realizations": TORCH_CHANNELS, "cores": CORES}
-    write_study(folder, "benchmark", Table(rows, settings | {"backend": jax.default_backend(), "races": races}), draw)
+        times = pool.apply(times_in_turns)
+        first_runs = pool.map(first_run, labels, 1)
+    yardstick = times[TORCH, "batch"] = times[TORCH, "single"] = min(times[TORCH, 1], times[TORCH, CORES])
+    rows = [
+        {"method": label, "ms_per_channel": times[label, "batch"], "speedup": yardstick / times[label, "batch"]}
+        | {"ms_single": times[label, "single"], **first}
+        for label, first in zip(labels, first_runs, strict=True)
+    ]
+    growth = {label: times[label, "enlarged"] / times[label, "batch"] for label in ENLARGED}
+    settings = {"seed": SEED, "realizations": CHANNELS, "torch_realizations": FEW_CHANNELS, "cores": CORES}
+    settings |= {"backend": jax.default_backend(), "time_at_320_elements_over_32": growth}
+    write_study(folder, "benchmark", Table(rows, settings), draw)
     display.table(list(rows[0]), [[v if isinstance(v, str) else f"{v:.2f}" for v in row.values()] for row in rows])
-    for name, ratio in races.items():
-        print(f"time of {name}: {ratio:.2f}")
+    for label, ratio in growth.items():
+        print(f"{label} takes {ratio:.1f} times as long at N = 320 as at N = 32")
 
 
 if __name__ == "__main__":

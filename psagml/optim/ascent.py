@@ -26,6 +26,7 @@ def finite_or_zero(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), tree)
 
 
+@jax.named_scope("update_rule")
 def step_up(rule: optax.GradientTransformation, gradient: Any, point: Any, state: Any) -> tuple[Any, Any]:
     """One step uphill with a rule that, like all of optax, goes downhill."""
     updates, state = rule.update(jax.tree.map(jnp.negative, finite_or_zero(gradient)), state, point)
@@ -37,7 +38,7 @@ def ascend(objective: Callable[[Any], Array], start: Any, rule: optax.GradientTr
 
     def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Array]:
         point, state, best, best_value = carry
-        value, gradient = jax.value_and_grad(objective)(point)
+        value, gradient = jax.named_call(jax.value_and_grad(objective), name="gradient")(point)
         best, best_value = select(value > best_value, (point, value), (best, best_value))
         return (*step_up(rule, gradient, point, state), best, best_value), value
 

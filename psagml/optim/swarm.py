@@ -27,6 +27,7 @@ class State(NamedTuple):
         return self.best_position[jnp.argmax(self.best_fitness)]
 
 
+@jax.named_scope("fitness")
 def _score(fitness: Fitness, positions: Array) -> Array:
     values = jax.vmap(fitness)(positions)
     return jnp.where(jnp.isnan(values), -jnp.inf, values)  # a NaN would win the argmax
@@ -71,6 +72,7 @@ def step(seeds: Array, state: State, fitness: Fitness, upper: Array, coefficient
     return State(position, velocity, best_position, jnp.maximum(values, state.best_fitness))
 
 
+@jax.named_scope("swarm")
 def maximize(
     key: PRNGKeyArray, fitness: Fitness, upper: Array, particles: int, iterations: int, coefficients: Coefficients
 ) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from psagml.errors import InputError
 from psagml.methods.base import Method, Solver
-from psagml.methods.registry import is_built_in, name_of, run_method
+from psagml.methods.registry import name_of, run_method
 from psagml.model import validation
 from psagml.model.problem import Problem, Solution
 from psagml.runner import devices
@@ -92,9 +92,9 @@ class ChunkSolver:
     def _prepare(self, arguments: Any, lanes: int) -> Callable[..., Solution]:
         leaves, layout = jax.tree.flatten(arguments)
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
-        if is_built_in(self.method):
+        if isinstance(self.method, Method):
             return _compile_once(self.method, lanes, layout, shapes)
-        # A user's method is compiled anew for each run: what it closes over may have changed.
+        # A user's function is compiled anew for each run: what it closes over may have changed.
         try:
             first, second = (_lower(self.method, lanes, layout, shapes) for _ in range(2))
         except _NEEDS_VALUES:

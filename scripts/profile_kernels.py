@@ -1,0 +1,79 @@
+"""Where a method's time goes on the main setting, from JAX's profiler on a CPU.
+
+Usage: python scripts/profile_kernels.py [METHOD ...]
+
+Tracing adds about a microsecond to each kernel, so it overstates the share of the smallest ones.
+"""
+
+import collections
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from psagml.cli import display
+from psagml.cli.machine import use_every_core
+from psagml.methods.registry import resolve
+from psagml.model.scenario import MAIN
+from psagml.runner.chunks import ChunkSolver
+from psagml.runner.sources import Generated
+
+SEED, CHANNELS = 0, 32
+# Named scopes in the package, the innermost first. Flax names the LSTM's.
+PARTS = ("fitness", "swarm", "gradient", "CoordinateLstm", "update_rule")
+_INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (?:\(.*?\)|\S+) ([\w-]+)\((.*)$", re.MULTILINE)
+
+
+def kernels_of(program: str) -> dict[str, tuple[str, bool]]:
+    """For each kernel of a compiled program, its part of the method and whether it is a matrix product."""
+    found = {}
+    for name, operation, rest in _INSTRUCTION.findall(program):
+        if operation not in ("while", "call", "conditional"):  # their time is that of the kernels inside
+            scopes = "".join(re.findall(r'op_name="([^"]*)"', rest))
+            part = next((part for part in PARTS if re.search(rf"\b{part}\b", scopes)), "other")
+            found[name] = (part, operation == "dot" or scopes.endswith("dot_general"))
+    return found
+
+
+def events_in(folder: str) -> Iterator[tuple[str, float]]:
+    (path,) = Path(folder).rglob("*.xplane.pb")
+    for plane in jax.profiler.ProfileData.from_file(str(path)).planes:
+        for line in plane.lines:
+            yield from ((event.name, event.duration_ns) for event in line.events)
+
+
+def profile(method: str) -> None:
+    key, indices = jax.random.key(SEED), np.arange(CHANNELS)
+    solver, problems = ChunkSolver(key, resolve(method), False, CHANNELS), Generated(key, MAIN, CHANNELS).take(indices)
+    solver(indices, problems)
+    kernels = kernels_of(solver._solve.as_text())
+    time, in_products, calls = (collections.Counter() for _ in range(3))
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            solver(indices, problems)
+        for name, nanoseconds in events_in(folder):
+            if name in kernels:
+                part, is_product = kernels[name]
+                time[part] += nanoseconds
+                in_products[part] += nanoseconds * is_product
+                calls[part] += 1
+    rows = [
+        [
+            part,
+            f"{spent / time.total():.0%}",
+            f"{in_products[part] / time.total():.0%}",
+            f"{spent / calls[part] / 1e3:.1f}",
+        ]
+        for part, spent in time.most_common()
+    ]
+    display.table([method, "share of the time", "in matrix products", "µs for each kernel"], rows)
+
+
+if __name__ == "__main__":
+    use_every_core()
+    for method in sys.argv[1:] or ("pso", "psa-gml", "structured"):
+        profile(method)
