@@ -17,6 +17,7 @@ import numpy as np
 
 from psagml.cli import display
 from psagml.cli.machine import use_every_core
+from psagml.methods.base import Method
 from psagml.methods.registry import resolve
 from psagml.model.scenario import MAIN
 from psagml.runner.chunks import ChunkSolver
@@ -46,9 +47,9 @@ def events_in(folder: str) -> Iterator[tuple[str, float]]:
             yield from ((event.name, event.duration_ns) for event in line.events)
 
 
-def profile(method: str) -> None:
+def profile(method: Method) -> None:
     key, indices = jax.random.key(SEED), np.arange(CHANNELS)
-    solver, problems = ChunkSolver(key, resolve(method), False, CHANNELS), Generated(key, MAIN, CHANNELS).take(indices)
+    solver, problems = ChunkSolver(key, method, False, CHANNELS), Generated(key, MAIN, CHANNELS).take(indices)
     solver(indices, problems)
     kernels = kernels_of(solver._solve.as_text())
     time, in_products, calls = (collections.Counter() for _ in range(3))
@@ -70,10 +71,10 @@ def profile(method: str) -> None:
         ]
         for part, spent in time.most_common()
     ]
-    display.table([method, "share of the time", "in matrix products", "µs for each kernel"], rows)
+    display.table([method.name, "share of the time", "in matrix products", "µs for each kernel"], rows)
 
 
 if __name__ == "__main__":
     use_every_core()
     for method in sys.argv[1:] or ("pso", "psa-gml", "structured"):
-        profile(method)
+        profile(resolve(method))

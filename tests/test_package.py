@@ -1,4 +1,5 @@
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -27,6 +28,12 @@ def test_the_readme_example_runs(tmp_path):
     printed = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
     assert all(5 < float(line.split()[-1]) < 20 for line in printed.splitlines())
     assert printed
+
+
+def test_the_profile_script_finds_the_parts_that_it_names(capsys):
+    script = runpy.run_path(str(ROOT / "scripts/profile_kernels.py"))
+    script["profile"](psagml.PsaGml(iterations=2, steps=2))
+    assert set(re.findall(r"(\w+) +\d+% +\d+%", capsys.readouterr().out)) == {*script["PARTS"], "other"}
 
 
 def test_the_manual_covers_every_public_name():

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-_JAX_MODES = ("jax_enable_x64", "jax_disable_most_optimizations", "jax_threefry_partitionable")
+# With their defaults, which stand in should JAX retire one.
+_JAX_MODES = {"jax_enable_x64": False, "jax_disable_most_optimizations": False, "jax_threefry_partitionable": True}
 
 
 def key_words(key: PRNGKeyArray) -> list[int]:
@@ -23,7 +24,7 @@ def fingerprint(key: PRNGKeyArray, description: dict[str, Any]) -> str:
     Unfinished runs are filed under it, so it must stay the same from one release to the next.
     """
     whole = description | {"key": key_words(key), "generator": jax.random.key_impl(key)}
-    whole |= {name: jax.config.values[name] for name in _JAX_MODES}
+    whole |= {name: jax.config.values.get(name, default) for name, default in _JAX_MODES.items()}
     return hashlib.sha256(json.dumps(whole, sort_keys=True, default=str).encode()).hexdigest()[:24]
 
 
