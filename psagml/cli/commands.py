@@ -17,13 +17,14 @@ from psagml.files.atomic import check_writable, make_folder
 from psagml.files.channels import write_channels
 from psagml.files.results import write_result
 from psagml.files.writing import check_output, check_room
-from psagml.methods.registry import DEFAULT_METHOD, METHODS, settings_of
+from psagml.methods.base import Solver
+from psagml.methods.registry import DEFAULT_METHOD, METHODS, run_method, settings_of
 from psagml.model.problem import arrays
 from psagml.runner import training
 from psagml.runner.batch import Runner, limit_notice, run_batch
 from psagml.runner.mixture import mixed_problems
 from psagml.runner.progress import Progress
-from psagml.runner.sources import Generated, Source, sample_many
+from psagml.runner.sources import Generated, Source, for_device, sample_many
 from psagml.runner.team import Team
 from psagml.runner.training_steps import HELD_OUT, LARGEST_POOL
 from psagml.studies import comparison, experiments, sweeps
@@ -47,6 +48,15 @@ def _problem_record(args: Namespace, source: Source) -> dict[str, Any]:
     hardware = {"surface": first.surface.mode, "bits": first.surface.bits, "time_share": first.surface.time_share}
     units = {name: getattr(first, name)[0] for name in ("weights", "power", "noise_power")}
     return {"channels": origin, **hardware, "csi_error": first.csi_error, **units}
+
+
+def _check_result_room(args: Namespace, source: Source, method: Solver) -> None:
+    check_room(args.out, "W", source.count * source.first.antennas * source.first.users)
+    check_room(args.out, "v_t", source.count * source.first.elements)
+    if args.history:  # only a trace of the method tells its length
+        traced = jax.vmap(lambda problem: run_method(inputs.key_of(args), problem, method, history=True))
+        if (history := jax.eval_shape(traced, for_device(source.first)).history) is not None:
+            check_room(args.out, "history", source.count * history.size, float)
 
 
 def compare(args: Namespace, team: Team) -> None:
@@ -76,8 +86,7 @@ def solve(args: Namespace, team: Team) -> None:
     (method,) = inputs.methods_of(args, args.method and [args.method], [DEFAULT_METHOD]).values()
     source = inputs.source_of(args, flags.REALIZATIONS)
     if args.out is not None:
-        check_room(args.out, "W", source.count * source.first.antennas * source.first.users)
-        check_room(args.out, "v_t", source.count * source.first.elements)
+        _check_result_room(args, source, method)
     with _runner(Path(f"{args.out}.progress") if args.out else cache_folder("progress"), team) as runner:
         run = run_batch(inputs.key_of(args), source, method, runner, args.history)
         if run is None:

@@ -121,6 +121,7 @@ def test_size_limits_apply_to_a_v73_header(refused):
         ("solve --channel rician --snr-db 10", "snr_db applies to channel sv or rayleigh"),
         ("sweep --over channel --values sv rician --snr-db 10 --out d", "snr_db applies to"),
         ("solve --realizations 1100000 --out r.mat", "W would take more than the 2 GiB"),
+        ("solve --realizations 300000 --method pso --iterations 1000 --history --out r.mat", "history would take"),
         ("channels --realizations 600000 --out big.npz", "G would have 614,400,000 entries"),
         ("solve --steps -1", "steps must be"),
         ("solve --seed -1", "--seed must be"),
