@@ -9,7 +9,6 @@ compilation cache.
 import dataclasses
 import functools
 import multiprocessing
-import os
 import resource
 import sys
 import time
@@ -24,7 +23,7 @@ from matplotlib.figure import Figure
 
 import psagml
 from psagml.cli import display
-from psagml.cli.machine import use_every_core
+from psagml.cli.machine import usable_cores, use_every_core
 from psagml.files.atomic import make_folder
 from psagml.methods import paper_coordinates
 from psagml.methods.registry import METHODS
@@ -33,7 +32,7 @@ from psagml.studies import style
 from psagml.studies.table import Row, Table, write_study
 
 SEED, CHANNELS, FEW_CHANNELS, ROUNDS = 0, 256, 12, 5
-CORES = os.cpu_count() or 1
+CORES = usable_cores()
 TORCH = "eager Torch"
 
 

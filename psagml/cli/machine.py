@@ -18,11 +18,15 @@ def cache_folder(name: str) -> Path | None:
     return None
 
 
+def usable_cores() -> int:
+    """Those that this process may run on, which a scheduler can make fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def use_every_core() -> None:
     """One CPU device for each core, unless the environment chose otherwise."""
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        jax.config.update("jax_num_cpu_devices", cores or 1)
+        jax.config.update("jax_num_cpu_devices", usable_cores())
 
 
 def configure_jax() -> None:
