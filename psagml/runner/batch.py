@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -43,6 +43,17 @@ def check_method(method: Solver, surface: Surface, csi_error: float) -> None:
         method.check(surface, csi_error)
 
 
+def _solve_chunks(solver: ChunkSolver, source: Source, starts: list[int], size: int) -> Iterator[tuple[int, Arrays]]:
+    """Each start with its solved chunk, taking as many chunks at once as the solver holds."""
+    together = solver.size // size
+    for position in range(0, len(starts), together):
+        group = starts[position : position + together]
+        indices = np.concatenate([np.arange(start, min(start + size, source.count)) for start in group])
+        solved = solver(indices, source.take(indices))
+        for number, start in enumerate(group):
+            yield start, {field: array[number * size : (number + 1) * size] for field, array in solved.items()}
+
+
 def run_batch(key: PRNGKeyArray, source: Source, method: Solver, runner: Runner, history: bool = False) -> Run | None:
     """Solve every realization of the source. In a team, all but process 0 get None."""
     check_method(method, source.first.surface, source.first.csi_error)
@@ -76,14 +87,9 @@ def run_batch(key: PRNGKeyArray, source: Source, method: Solver, runner: Runner,
     # A large problem's chunk is too short to occupy every device, so several are solved at once.
     together = int(np.clip(jax.local_device_count() // size, 1, max(len(unsolved), 1)))
     solver = ChunkSolver(key, method, history, together * size)
-    for position in range(0, len(unsolved), together):
-        group = unsolved[position : position + together]
-        indices = np.concatenate([np.arange(start, min(start + size, source.count)) for start in group])
-        solved = solver(indices, source.take(indices))
-        for number, start in enumerate(group):
-            chunk = {field: array[number * size : (number + 1) * size] for field, array in solved.items()}
-            progress.save(run, str(start), chunk)
-            deliver(start, chunk)
+    for start, chunk in _solve_chunks(solver, source, unsolved, size):
+        progress.save(run, str(start), chunk)
+        deliver(start, chunk)
     if not team.leads:
         return None
     ordered = [chunks.get(number) or unpack(team.collect(number), "another process") for number in range(len(starts))]
