@@ -1,9 +1,10 @@
-"""Writing a file so that a failure leaves the old one as it was."""
+"""Writing files so that a failure leaves the old ones as they were."""
 
 import contextlib
 import os
+import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from psagml.errors import InputError
@@ -15,21 +16,67 @@ def _sibling(path: Path) -> Path:
     return path.with_name(f".{uuid.uuid4().hex}.tmp{path.suffix}")
 
 
+def _reserve(temporary: Path, target: Path) -> None:
+    """Private from its first byte if it replaces a file, which may be private too."""
+    temporary.touch(0o600 if target.exists() else 0o666, exist_ok=False)
+
+
+def _finish(temporary: Path, target: Path) -> None:
+    with temporary.open("rb+") as written:
+        os.fsync(written.fileno())
+    if target.exists():
+        if hasattr(os, "chown"):
+            with contextlib.suppress(OSError):  # only a member may give a file to a group, and only root to a user
+                os.chown(temporary, -1, target.stat().st_gid)
+                os.chown(temporary, target.stat().st_uid, -1)
+        shutil.copymode(target, temporary)
+
+
+def _move_all(temporaries: Sequence[Path], targets: Sequence[Path]) -> None:
+    """The old files step aside first, so that not even a kill leaves a new one beside an old one."""
+    if len(targets) == 1:
+        temporaries[0].replace(targets[0])
+        return
+    aside = []
+    with contextlib.ExitStack() as undo:
+        for target in filter(Path.is_file, targets):
+            aside.append(target.replace(_sibling(target)))
+            undo.callback(aside[-1].replace, target)
+        for temporary, target in zip(temporaries, targets, strict=True):
+            undo.callback(temporary.replace(target).unlink)
+        undo.pop_all()
+    for old in aside:
+        old.unlink()
+
+
+@contextlib.contextmanager
+def replacing_together(paths: Sequence[PathLike]) -> Iterator[list[Path]]:
+    """Yield a temporary path for each of `paths`. Once the block has succeeded, all are replaced or none is.
+
+    A replaced file keeps its permissions.
+    """
+    targets = [Path(os.path.realpath(path)) for path in paths]
+    temporaries = [_sibling(target) for target in targets]
+    try:
+        for temporary, target in zip(temporaries, targets, strict=True):
+            _reserve(temporary, target)
+        yield temporaries
+        for temporary, target in zip(temporaries, targets, strict=True):
+            _finish(temporary, target)
+        _move_all(temporaries, targets)
+    except OSError as error:
+        raise InputError(f"cannot write {', '.join(map(str, paths))}: {error.strerror or error}") from error
+    finally:
+        for temporary in temporaries:
+            with contextlib.suppress(OSError):
+                temporary.unlink()
+
+
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, and move it onto `path` once the block has succeeded."""
-    target = Path(os.path.realpath(path))
-    temporary = _sibling(target)
-    try:
+    with replacing_together([path]) as (temporary,):
         yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
 
 
 def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:

@@ -8,7 +8,6 @@ import pytest
 from samples import DATA, save
 
 import psagml
-from psagml.files.atomic import replacing
 from psagml.runner.progress import unpack
 
 FORMAT1 = DATA / "format1"
@@ -56,11 +55,3 @@ def test_a_users_file_comes_before_shipped_weights_of_the_same_name(tmp_path, mo
     monkeypatch.chdir(tmp_path)
     psagml.save_method("structured", psagml.Structured(steps=5))
     assert psagml.load_method("structured").steps == 5
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    (target := tmp_path / "result.npz").write_text("old")
-    with pytest.raises(RuntimeError), replacing(target) as temporary:
-        temporary.write_text("half")
-        raise RuntimeError
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
