@@ -1,4 +1,4 @@
-"""First-order meta-training of an update rule, by truncated unrolls whose state persists."""
+"""Meta-training of an update rule, by unrolls whose state persists. It is first-order unless a task asks for more."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,6 +20,9 @@ class Task(NamedTuple):
     unroll: int
     validation_steps: int
     emphasis: float = 0.0  # a step counts as its share of the episode to this power, so 0 is the plain mean
+    second_order: bool = False  # differentiate through the gradients too; `unroll` then spans the longest episode
+    score: Callable[[Any, Any], Array] | None = None  # what validation reports of a run's best point, if not its value
+    honours: tuple[str, ...] = ()  # the optional settings of a context that the objective takes into account
 
 
 class Episode(NamedTuple):
@@ -44,6 +47,8 @@ def unroll(params: Any, task: Task, episode: Episode) -> tuple[Array, Episode]:
     rule = task.rule(params, episode.horizon)
 
     def measure(point: Any) -> tuple[Array, Any]:
+        if task.second_order:
+            return finite_or_zero(jax.value_and_grad(task.objective, 1)(episode.context, point))
         # The gradient is a constant to the meta-gradient: that is the first-order approximation. The value's own
         # derivative is that same gradient, so the linear term supplies it without differentiating twice.
         fixed = jax.lax.stop_gradient(point)
@@ -52,8 +57,9 @@ def unroll(params: Any, task: Task, episode: Episode) -> tuple[Array, Episode]:
 
     def step(carry: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], Array]:
         value, gradient = measure(carry[0])
-        # The last pass only scores the last iterate.
-        return select(index < task.unroll, step_up(rule, gradient, *carry), carry), value
+        # The last pass only scores the last iterate, and a finished episode stands still.
+        moving = (index < task.unroll) & (episode.taken + index < episode.horizon)
+        return select(moving, step_up(rule, gradient, *carry), carry), value
 
     indices = jnp.arange(task.unroll + 1)
     (point, state), values = jax.lax.scan(step, (episode.point, episode.rule_state), indices)

@@ -111,7 +111,7 @@ def validator(task: meta.Task, pools: list[Any]) -> Callable[[Any], np.ndarray]:
             link, start = pair
             rule = task.rule(params, jnp.array(task.validation_steps))
             run = ascend(functools.partial(task.objective, link), start, rule, task.validation_steps)
-            return link.total_weight * run.value
+            return link.total_weight * (run.value if task.score is None else task.score(link, run.best))
 
         return jax.lax.map(one, pool)
 
