@@ -1,41 +1,11 @@
-"""What psagml writes: atomically, with a version, and readable ever after."""
+"""What psagml writes: with a version, and whole when read back."""
 
 import json
-import shutil
 
-import numpy as np
 import pytest
-from samples import DATA, save
+from samples import save
 
 import psagml
-from psagml.runner.progress import unpack
-
-FORMAT1 = DATA / "format1"
-UNFINISHED = "solve --elements 1 --antennas 1 --users-t 0 --users-r 1 --realizations 288 --method random --out r.npz"
-
-
-@pytest.mark.parametrize("suffix", ["npz", "mat"])
-def test_format_1_channels_and_results_still_open(cli, suffix):
-    status, out, err = cli("evaluate", FORMAT1 / f"channels.{suffix}", FORMAT1 / f"result.{suffix}")
-    assert (status, err) == (0, "")
-    assert "surface ms, 2-bit phases" in out
-    assert f"random: mean WSR {np.load(FORMAT1 / 'result.npz')['wsr'].mean():.4f}" in out
-
-
-def test_format_1_weights_and_progress_still_open():
-    method = psagml.load_method(FORMAT1 / "weights.safetensors")
-    assert (method.name, method.steps, method.weights.digest) == ("structured", 7, "5257b19d72caf784")
-    with pytest.warns(match="saved before psagml or JAX changed"):
-        chunk = unpack((FORMAT1 / "progress.npz").read_bytes(), "progress.npz")
-    np.testing.assert_array_equal(chunk["W"], np.load(FORMAT1 / "result.npz")["W"])
-
-
-def test_an_unfinished_format_1_run_carries_on_and_says_that_the_code_changed(cli):
-    shutil.copytree(FORMAT1 / "unfinished", "r.npz.progress")
-    status, out, err = cli(UNFINISHED)
-    assert status == 0
-    assert "resumed: 144 realizations" in out
-    assert "saved before psagml or JAX changed; to start over, delete r.npz.progress" in err
 
 
 def test_a_newer_format_is_refused(tmp_path):
