@@ -14,7 +14,7 @@ import jax
 
 from psagml.cli import commands, display, flags
 from psagml.cli.evaluate import evaluate
-from psagml.cli.machine import configure_jax
+from psagml.cli.machine import DAMAGED_ENTRY, configure_jax, heal_cache
 from psagml.errors import InputError
 from psagml.runner.team import Team, join
 
@@ -35,6 +35,11 @@ def _team(args: Namespace) -> Team:
     return join(where[0], where[1], where[2], detect) if detect or where != [None] * 3 else Team()
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not heal_cache(str(message)):
+        display.warn(str(message))
+
+
 def _fail(text: str, status: int) -> int:
     print(f"psagml: {text}", file=sys.stderr, flush=True)
     return status
@@ -44,10 +49,12 @@ def main(argv: Sequence[str]) -> int:
     try:
         args = flags.build_parser().parse_args(argv or ["--help"])
         args.typed = shlex.join(["psagml", *argv])
-        team = _team(args)
-        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stdout if team.leads else io.StringIO()):
-            warnings.showwarning = lambda message, *_, **__: display.warn(str(message))
-            return COMMANDS[args.command](args, team) or 0
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.filterwarnings("always", DAMAGED_ENTRY)
+            team = _team(args)
+            with contextlib.redirect_stdout(sys.stdout if team.leads else io.StringIO()):
+                return COMMANDS[args.command](args, team) or 0
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except BrokenPipeError:

@@ -4,19 +4,20 @@ Chunks are independent, so there are no collectives: each process solves its own
 the coordinator's key-value store, from which process 0 collects them. No other port is opened.
 """
 
-import os
+import ipaddress
 import socket
 import time
+import warnings
 from typing import Any
 
 import jax
 
 from psagml.errors import InputError, require_count
+from psagml.runner import launchers
 from psagml.runner.identity import code_digest
 
 HEARTBEAT_SECONDS = 20  # silence after which a process counts as dead, and JAX ends the others
 JOIN_SECONDS = 300
-_LAUNCHERS = {"slurm": "SLURM_STEP_NODELIST", "ompi": "OMPI_COMM_WORLD_RANK"}
 _PART_BYTES = 2**21
 
 
@@ -75,45 +76,51 @@ class Team:
             jax.distributed.shutdown()
 
 
-def _check_address(coordinator: str, listen: bool) -> None:
-    host, _, port = coordinator.rpartition(":")
-    if not (host and port.isdigit() and 0 < int(port) < 2**16):
-        raise InputError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
-    if listen:  # JAX crashes with no message if it cannot bind
-        try:
-            family, *_, address = socket.getaddrinfo(host.strip("[]"), int(port), type=socket.SOCK_STREAM)[0]
-            socket.create_server(address, family=family).close()
-        except OSError as error:
-            raise InputError(f"process 0 cannot listen on {coordinator}: {error.strerror}") from error
+def _check_listening(host: str, port: int, spans_nodes: bool | None, chosen: bool) -> None:
+    """Process 0 must be able to listen there, and be reached. If it cannot bind, JAX crashes with no message."""
+    remedy = "give --coordinator ADDRESS:PORT, with an address at which the other nodes reach process 0"
+    try:
+        family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        socket.create_server(address, family=family).close()
+    except OSError as error:
+        raise InputError(f"process 0 cannot listen on {host}:{port} ({error.strerror}); {remedy}") from error
+    if spans_nodes is False or not ipaddress.ip_address(address[0]).is_loopback:
+        return
+    meant = chosen and host in ("localhost", "127.0.0.1", "::1")
+    where = host if host == address[0] else f"{host}, which here resolves to {address[0]}"
+    complaint = f"process 0 would listen on {where}, a loopback address that no other node can reach"
+    if spans_nodes and not meant:
+        raise InputError(f"{complaint}; {remedy}")
+    if spans_nodes or not meant:
+        warnings.warn(f"{complaint}. Unless every process runs on this one, {remedy}", stacklevel=1)
 
 
 def join(coordinator: str | None, processes: int | None, process_id: int | None, detect: bool) -> Team:
     """Join the other processes. It must come before any JAX computation."""
-    # JAX has no public name for its launcher detection or its key-value store.
-    from jax._src import clusters, distributed
+    from jax._src import distributed  # JAX has no public name for its key-value store
 
-    device_ids = None
-    if detect:
-        launcher = next((name for name, variable in _LAUNCHERS.items() if variable in os.environ), None)
-        if launcher is None:
-            raise InputError("--distributed found neither Slurm nor Open MPI; start the command with srun or mpirun")
-        if launcher == "ompi" and coordinator is None and "OMPI_MCA_orte_hnp_uri" not in os.environ:
-            raise InputError("this Open MPI does not publish its address; add --coordinator HOST:PORT to --distributed")
-        coordinator, processes, process_id, device_ids = clusters.ClusterEnv.auto_detect_unset_distributed_params(
-            coordinator, processes, process_id, device_ids, launcher, JOIN_SECONDS
-        )
+    launch, chosen = launchers.detect() if detect else launchers.Launch(), coordinator is not None
+    coordinator = coordinator if chosen else launch.coordinator
+    processes = launch.processes if processes is None else processes
+    process_id = launch.process_id if process_id is None else process_id
+    if detect and coordinator is None:
+        raise InputError("this launcher does not publish an address; add --coordinator HOST:PORT to --distributed")
     if coordinator is None or processes is None or process_id is None:
         raise InputError("give all of --coordinator, --processes and --process-id, or --distributed")
     require_count("--processes", processes)
     require_count("--process-id", process_id, 0, processes - 1)
-    _check_address(coordinator, listen=process_id == 0)
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
+        raise InputError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
+    if process_id == 0:
+        _check_listening(host.strip("[]"), int(port), processes > 1 and launch.spans_nodes, chosen)
     jax.config.update("jax_cpu_collectives_implementation", None)  # Gloo would listen on the host's own name
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(
         coordinator,
         processes,
         process_id,
-        device_ids,
+        launchers.own_gpus(launch),
         cluster_detection_method="deactivate",
         initialization_timeout=JOIN_SECONDS,
         heartbeat_timeout_seconds=HEARTBEAT_SECONDS,

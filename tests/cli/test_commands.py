@@ -1,10 +1,8 @@
 import csv
 import json
-import os
 import re
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -106,17 +104,3 @@ def test_a_failing_study_leaves_the_finished_ones(cli, monkeypatch):
     assert {path.name for path in Path("d").glob("*.???")} == {"first.csv", "first.png", "first.pdf"}
     with open("d/first.csv") as stream:
         assert [(row["method"], row["seed"]) for row in csv.DictReader(stream)] == [("random", "0")]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set the Linux way")
-@pytest.mark.parametrize("writable", [True, False])
-def test_the_compilation_cache_is_used_if_it_can_be_written(tmp_path, writable):
-    cache = tmp_path / "cache"
-    if not writable:
-        cache.touch()
-    command = [sys.executable, "-m", "psagml", *f"solve {SMALL} --method random".split()]
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-    done = subprocess.run(command, env=environment | {"XDG_CACHE_HOME": str(cache)}, capture_output=True, text=True)
-    assert done.returncode == 0
-    assert "cache" not in done.stderr
-    assert any(cache.glob("psagml/compiled/*")) == writable

@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import numpy as np
-import oracle
 import pytest
 from samples import DATA
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -121,6 +122,18 @@ def test_a_sweep_under_slurm_variables_matches_one_process(tmp_path):
     means = re.findall(r"\S+ ± \S+", shared)
     assert len(means) == 2
     assert means == re.findall(r"\S+ ± \S+", finish(tmp_path, f"{sweep} out"))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("mpirun"), reason="Open MPI is not installed")
+def test_two_processes_under_mpirun_inside_a_slurm_job_give_the_result_of_one(tmp_path, alone):
+    launcher = "mpirun --allow-run-as-root --oversubscribe --mca oob_tcp_if_include lo -np 2"
+    inherited = "env SLURM_JOB_ID=1 SLURM_STEP_NODELIST=localhost SLURM_NTASKS=1 SLURM_PROCID=0 SLURM_LOCALID=0"
+    command = [*launcher.split(), *inherited.split(), sys.executable, "-m", "psagml", *SOLVE.split(), "--distributed"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Wrote result.npz") == 1
+    assert_same_result(tmp_path, alone)
 
 
 @pytest.mark.parametrize("difference", ["--seed 1", "--processes 3"])
