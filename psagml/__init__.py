@@ -4,14 +4,15 @@ from psagml.errors import InputError
 from psagml.files.channels import load_channels
 from psagml.methods.alternating import Ao, AoRestarts, Wmmse
 from psagml.methods.paper import PsaGml, Pso, PsoAdam, PsoSgd, RefineOnly
-from psagml.methods.registry import load_method, save_method, solve
+from psagml.methods.registry import load_method, save_method
+from psagml.methods.solve import solve
 from psagml.methods.structured import Structured, StructuredAdam, lstm_optimizer
 from psagml.model.fading import sample
 from psagml.model.precoders import regularized_zero_forcing, zero_forcing
 from psagml.model.problem import Problem, Solution
 from psagml.model.rates import composite_channel, evaluate, expected_wsr, wsr
 from psagml.model.scenario import Scenario
-from psagml.model.surfaces import Surface
+from psagml.model.surfaces import Mode, Surface, register_mode
 from psagml.runner.batch import solve_many
 from psagml.runner.sources import sample_many
 from psagml.runner.training import train
@@ -23,6 +24,7 @@ __all__ = [
     "Ao",
     "AoRestarts",
     "InputError",
+    "Mode",
     "Problem",
     "PsaGml",
     "Pso",
@@ -45,6 +47,7 @@ __all__ = [
     "plot_coefficients",
     "plot_history",
     "plot_sweep",
+    "register_mode",
     "regularized_zero_forcing",
     "sample",
     "sample_many",

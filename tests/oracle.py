@@ -73,6 +73,7 @@ def assert_feasible(problem, W, v_t, v_r):
         "uniform": [energy - 0.5],
         "halves": [energy[0] - first_half, energy[1] - ~first_half],
         "reflect": [energy[0], energy[1] - 1],
+        "none": [energy],
     }[surface.mode]
     if surface.bits:
         errors.append(np.abs(v) * np.sin(np.angle(v) * 2**surface.bits / 2) / 2**surface.bits)

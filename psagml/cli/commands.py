@@ -18,7 +18,8 @@ from psagml.files.channels import write_channels
 from psagml.files.results import write_result
 from psagml.files.writing import check_output, check_room
 from psagml.methods.base import Solver
-from psagml.methods.registry import DEFAULT_METHOD, METHODS, run_method, settings_of
+from psagml.methods.registry import DEFAULT_METHOD, METHODS, settings_of
+from psagml.methods.solve import run_method
 from psagml.model.problem import arrays
 from psagml.runner import training
 from psagml.runner.batch import Runner, limit_notice, run_batch

@@ -145,4 +145,5 @@ def methods_of(args: Namespace, names: Sequence[str] | None, defaults: Sequence[
 
 def able_methods(names: Iterable[str], hardware: Sequence[tuple[Surface, float]]) -> list[str]:
     """Those of a default list that honour every one of these surfaces and channel errors."""
-    return [name for name in names if all(METHODS[name]().honours(*choice) for choice in hardware)]
+    posed = [Problem([[0]], [[0]], [[0]], surface=surface, csi_error=error) for surface, error in hardware]
+    return [name for name in names if all(map(METHODS[name]().honours, posed))]

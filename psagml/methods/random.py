@@ -4,14 +4,20 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from psagml.methods import paper_coordinates
 from psagml.methods.base import Method
 from psagml.model.link import Link
 from psagml.model.precoders import zero_forcing
 from psagml.model.problem import Problem, Solution
-from psagml.model.surfaces import Surface
+from psagml.model.surfaces import energy_splitting
+
+
+def random_coefficients(key: PRNGKeyArray, link: Link) -> Array:
+    if link.surface.mode == "es" and not link.surface.bits:  # the paper's distribution, uniform in its three angles
+        return energy_splitting(*jnp.split(paper_coordinates.random_particle(key, link), 3))
+    return link.surface.coefficients(jax.random.normal(key, (4, link.elements), link.weights.dtype))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -19,12 +25,13 @@ class Random(Method):
     """Random feasible coefficients, with zero forcing in each time slot."""
 
     name = "random"
-    any_hardware = True
+    abilities = frozenset({"surfaces", "csi_error"})
+    blind = True
+
+    def precoder(self, link: Link, v: Array) -> Array:
+        A = link.channel(v)
+        return jnp.concatenate([zero_forcing(A[slot]) for slot in link.slots], 1)
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
-        if link.surface == Surface():  # the paper's distribution, uniform in its three angles
-            particle = paper_coordinates.random_particle(key, link)
-            return link.solution(problem, *paper_coordinates.particle_design(link, particle))
-        v = link.surface.coefficients(jax.random.normal(key, (4, link.elements), link.weights.dtype))
-        A = link.channel(v)
-        return link.solution(problem, jnp.concatenate([zero_forcing(A[slot]) for slot in link.slots], 1), v)
+        v = random_coefficients(key, link)
+        return link.solution(problem, self.precoder(link, v), v)

@@ -1,4 +1,4 @@
-"""Methods by name, the one entry point that runs them, and their saved form."""
+"""Methods by name, and their saved form."""
 
 import dataclasses
 import functools
@@ -17,8 +17,8 @@ from psagml.methods.base import SHIPPED, Learned, Method, Solver, shipped_weight
 from psagml.methods.paper import PsaGml, Pso, PsoAdam, PsoSgd, RefineOnly
 from psagml.methods.random import Random
 from psagml.methods.structured import Structured, StructuredAdam
-from psagml.model.problem import Problem, Solution, as_jax
-from psagml.model.rates import evaluate, expected_wsr
+from psagml.model.problem import Problem
+from psagml.model.surfaces import BUILT_IN_MODES
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind
@@ -26,7 +26,6 @@ METHODS: dict[str, type[Method]] = {
 }
 DEFAULT_METHOD = Structured.name
 SHIPPED_NAMES = ("psa-gml", "psa-gml-main", "psa-gml-interference", "structured")
-_SCORING_STREAM = 2**31 - 1  # apart from every key that a method splits off
 
 
 def resolve(method: Any) -> Solver:
@@ -49,6 +48,11 @@ def is_built_in(method: Solver) -> bool:
     return type(method) in METHODS.values()
 
 
+def is_identified(method: Solver, problem: Problem) -> bool:
+    """Whether none of the user's code is in a solve, so that its program and its results can be kept."""
+    return is_built_in(method) and isinstance(problem.objective, str) and problem.surface.mode in BUILT_IN_MODES
+
+
 def settings_of(method: Solver) -> dict[str, Any]:
     """A built-in method's settings as plain data, with a digest in place of its weights."""
     if not isinstance(method, Method):
@@ -65,44 +69,13 @@ def check_key(key: PRNGKeyArray) -> None:
         raise InputError("the first argument must be one JAX random key, such as jax.random.key(0)")
 
 
-def score(key: PRNGKeyArray, problem: Problem, *design: Any) -> Solution:
-    """The rates of W, v_t and v_r and, under a channel error, their expected WSR."""
-    expected = expected_wsr(jax.random.fold_in(key, _SCORING_STREAM), problem, *design) if problem.csi_error else None
-    return dataclasses.replace(evaluate(problem, *design), expected_wsr=expected)
-
-
-def run_method(key: PRNGKeyArray, problem: Problem, method: Solver, history: bool) -> Solution:
-    found = method(key, problem)
-    if not isinstance(found, Solution):
+def check_method(method: Solver, problem: Problem, carries_on: bool = False) -> None:
+    if isinstance(method, Method):
+        method.check(problem)
+    if carries_on and "start" not in getattr(method, "abilities", ()):
         raise InputError(
-            f"the method {name_of(method)} returned {type(found).__name__}; "
-            "it must return a Solution, such as psagml.evaluate(problem, W, v_t, v_r)"
+            f"{name_of(method)} cannot carry on from a design (start, track); use structured or structured-adam"
         )
-    scored = score(key, problem, found.W, found.v_t, found.v_r)  # the design's own rates, whatever the method claims
-    kept = found.history if history else None
-    return dataclasses.replace(scored, history=kept, converged=found.converged, method=name_of(method))
-
-
-_run_compiled = jax.jit(run_method, static_argnums=(2, 3))
-
-
-def solve(
-    key: PRNGKeyArray, problem: Problem, method: str | Solver = DEFAULT_METHOD, history: bool = False
-) -> Solution:
-    """Design the precoder and the surface for one problem.
-
-    Pure, so it works inside `jit`, `vmap` and `scan`. For that reason it checks shapes but not values.
-
-    Args:
-        key: A JAX random key.
-        problem: One realization; `solve_many` takes a batch.
-        method: A name, a method with its settings such as `Structured(starts=1)`, or a function
-            `(key, problem) -> Solution`.
-        history: Keep the WSR after each step, in `Solution.history`.
-    """
-    check_key(key)
-    solver = resolve(method)
-    return (_run_compiled if isinstance(solver, Method) else run_method)(key, as_jax(problem), solver, history)
 
 
 def save_method(path: PathLike, method: Learned) -> None:

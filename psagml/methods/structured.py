@@ -51,7 +51,7 @@ def _best(runs: Ascent) -> Ascent:
 class Search(Method):
     """`starts` short runs from random surfaces, then `steps` more on the best. One start takes just `steps`."""
 
-    any_hardware = True
+    abilities = frozenset({"surfaces", "csi_error"})
     starts: int | None = None  # more users have more local optima, so the default grows with them
     steps: int = 60
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 
@@ -28,6 +29,28 @@ def peak(z: Array) -> Array:
 def scale(z: Array, factor: Array | float) -> Array:
     """A complex array times a real factor, without the cost of a complex product."""
     return jax.lax.complex(z.real * factor, z.imag * factor)
+
+
+def _split(z: Array, axis: int, bits: int) -> tuple[Array, Array]:
+    """z as its leading `bits`, on a grid shared along `axis`, and the exact remainder."""
+    held = jax.lax.stop_gradient(z)
+    largest = jnp.maximum(jnp.abs(held.real), jnp.abs(held.imag)).max(axis, keepdims=True)
+    # The exponent's bits alone are the power of two below.
+    exponent = jax.lax.bitcast_convert_type(jnp.maximum(largest, 1e-30), jnp.uint32) & np.uint32(0x7F800000)
+    grid = jax.lax.bitcast_convert_type(exponent, jnp.float32) * 2.0 ** (1 - bits)
+    head = jax.lax.complex(jnp.round(held.real / grid) * grid, jnp.round(held.imag / grid) * grid)
+    return head, z - head
+
+
+def split_product(left: Array, right: Array, elementwise: bool = False) -> tuple[Array, Array]:
+    """A complex64 product as an exact leading part and a small remainder, which together hold some 32 bits.
+
+    The leading bits of both factors multiply and add with no rounding, so a deep null keeps its digits.
+    """
+    bits = (24 - (1 if elementwise else len(right)).bit_length()) // 2
+    times = jnp.multiply if elementwise else matmul
+    (left_head, left_rest), (right_head, right_rest) = _split(left, 1, bits), _split(right, int(elementwise), bits)
+    return times(left_head, right_head), times(left_head, right_rest) + times(left_rest, right)
 
 
 @jax.custom_jvp

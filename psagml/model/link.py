@@ -1,6 +1,7 @@
 """A problem in the form that methods search on: unit power, unit noise, and weights that sum to 1."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,17 @@ from jaxtyping import Array
 
 from psagml.model.linalg import abs2, matmul, peak, scale
 from psagml.model.problem import Problem, Solution, static
-from psagml.model.rates import bits_per_use, error_deviation, evaluate, sinr
+from psagml.model.rates import bits_per_use, error_deviation, sinr, user_rates
 from psagml.model.surfaces import Surface
+
+
+class Goal(NamedTuple):
+    """What objectives other than the plain WSR read, in the problem's own units."""
+
+    weights: Array
+    power: Array
+    min_rates: Array | None
+    circuit_power: Array | None
 
 
 @jax.tree_util.register_dataclass
@@ -19,13 +29,18 @@ class Link:
     """The same designs are best here as in the problem, at any physical scale."""
 
     G_parts: Array  # [Re G, Im G], (N, 2 Nt): real products are several times faster on a CPU
-    H: Array  # H_t above H_r, (K, N)
+    H: Array  # H_t above H_r, with a row for each user's antenna
     H_d: Array | None
     weights: Array  # with the time shares folded in
     total_weight: Array  # turns a WSR here into the problem's
+    reflects: Array | None = None  # for each row and element
+    goal: Goal | None = None  # None for the plain WSR
     users_t: int = static(0)
     surface: Surface = static(Surface())
     csi_error: float = static(0.0)
+    objective: Any = static("wsr")
+    user_antennas: int = static(1)
+    streams: int = static(1)  # of each user
 
     @classmethod
     def of(cls, problem: Problem) -> "Link":
@@ -33,20 +48,38 @@ class Link:
         amplitude, size = jnp.sqrt(problem.power) / jnp.sqrt(problem.noise_power), peak(problem.G)
         _, shares = problem.surface.sharing(problem.users_t, problem.users)
         weights = problem.weights * jnp.asarray(shares, problem.weights.dtype)
+        goal = Goal(problem.weights, problem.power, problem.min_rates, problem.circuit_power)
         return cls(
             G_parts=jnp.concatenate([problem.G.real, problem.G.imag], 1) / size,
             H=scale(jnp.concatenate([problem.H_t, problem.H_r]), size * amplitude),
             H_d=None if problem.H_d is None else scale(problem.H_d, amplitude),
             weights=weights / peak(weights.sum()),
             total_weight=weights.sum(),
+            reflects=None if problem.reflects is None else jnp.repeat(problem.reflects, problem.user_antennas, 0),
+            goal=None if problem.plain_wsr else goal,
             users_t=problem.users_t,
-            surface=problem.surface,
+            surface=problem.hardware,
             csi_error=problem.csi_error,
+            objective=problem.objective,
+            user_antennas=problem.user_antennas,
+            streams=problem.user_streams,
         )
 
     @property
     def users(self) -> int:
+        return self.rows // self.user_antennas
+
+    @property
+    def rows(self) -> int:
         return self.H.shape[0]
+
+    @property
+    def columns(self) -> int:
+        return self.users * self.streams
+
+    @property
+    def antennas(self) -> int:
+        return self.G_parts.shape[1] // 2
 
     @property
     def elements(self) -> int:
@@ -64,9 +97,15 @@ class Link:
     def together(self) -> np.ndarray:
         return self.surface.sharing(self.users_t, self.users)[0]
 
+    @property
+    def reflecting(self) -> Array | np.ndarray:
+        """Whether each element reaches each row by reflection. With one surface, one column stands for all."""
+        listed = (np.arange(self.rows) >= self.users_t * self.user_antennas)[:, None]
+        return listed if self.reflects is None else self.reflects
+
     def for_users(self, sides: Array) -> Array:
-        """Each user's row of an array that has one row for each side."""
-        return jnp.where((np.arange(self.users) < self.users_t)[:, None], sides[:1], sides[1:])
+        """What each row sees of an array (2, N) that has one row for each side."""
+        return jnp.where(self.reflecting, sides[1:], sides[:1])
 
     def channel(self, v: Array) -> Array:
         """The composite channel (K, Nt) for coefficients (2, N)."""
@@ -81,7 +120,7 @@ class Link:
         return jnp.sum(self.weights * bits_per_use(sinr(received, self.together)))
 
     def wsr(self, A: Array, W: Array) -> Array:
-        return self.rate(abs2(matmul(A, W)))
+        return jnp.sum(self.weights * user_rates(matmul(A, W), self.together))
 
     def wsr_under_error(self, A: Array, W: Array, v: Array) -> Array:
         """The WSR with each stream's power at each user replaced by its mean over the channel error."""
@@ -94,7 +133,9 @@ class Link:
     def solution(
         self, problem: Problem, W: Array, v: Array, history: Array | None = None, converged: Array | None = None
     ) -> Solution:
-        """A design found here, in the problem's units and scored by the plain formulas."""
-        scored = evaluate(problem, scale(W, jnp.sqrt(problem.power)), v[0], v[1])
-        history = scored.wsr[None] if history is None else history * self.total_weight
-        return dataclasses.replace(scored, history=history, converged=converged)
+        """A design found here, in the problem's units. Its rates are quick ones, which the caller replaces."""
+        _, shares = self.surface.sharing(self.users_t, self.users)
+        rates = user_rates(matmul(self.channel(v), W), self.together) * shares.astype(self.weights.dtype)
+        wsr = jnp.sum(problem.weights * rates)
+        history = wsr[None] if history is None else history * self.total_weight
+        return Solution(scale(W, jnp.sqrt(problem.power)), v[0], v[1], rates, wsr, history, converged)

@@ -1,7 +1,7 @@
 """Operating modes of the surface: free coordinates in, feasible coefficients out.
 
 Coordinates are a real array (4, N). Coefficients are a complex array (2, N): `v_t` above `v_r`.
-To add a mode, subclass `Mode` and list it in `MODES`.
+To add a mode, subclass `Mode` and give it to `register_mode`.
 """
 
 import dataclasses
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.errors import InputError, require_choice, require_count, require_number
+from psagml.errors import InputError, plain, require_choice, require_count, require_number
 from psagml.model.linalg import abs2, scale
 from psagml.model.trig import cos_sin
 
@@ -41,7 +41,11 @@ def _phasor(z: Array, bits: int = 0) -> Array:
 
 
 class Mode:
-    """Energy splitting, and the base of the other modes. Each method takes the coordinates as complex pairs."""
+    """Energy splitting, and the base of the other modes. Subclass it, and give an instance to `register_mode`.
+
+    Its methods take free coordinates `z`, a complex array (2, N) whose columns have about unit length, and return
+    coefficients of that shape: `v_t` above `v_r`. An element's coefficients depend on its own column alone.
+    """
 
     discrete = False  # whether `feasible` differs from `relaxed` even with continuous phases
     time_switched = False
@@ -59,6 +63,10 @@ class Mode:
     def violations(self, v: np.ndarray) -> dict[str, np.ndarray]:
         """By how much each element breaks each constraint, for coefficients (..., 2, N)."""
         return {"energy conservation, |v_t|² + |v_r|² = 1": np.abs((np.abs(v) ** 2).sum(-2) - 1)}
+
+    def on_surfaces(self, sizes: tuple[int, ...]) -> "Mode":
+        """The mode of several stacked surfaces. It differs only where an element's place matters."""
+        return self
 
 
 class ModeSwitching(Mode):
@@ -108,6 +116,9 @@ class FixedAmplitudes(Mode):
         energies = np.broadcast_to(self.energies(v.shape[-1]), v.shape)
         return {"the fixed amplitudes |v_t| and |v_r| of this surface": np.abs(np.abs(v) - np.sqrt(energies)).max(-2)}
 
+    def on_surfaces(self, sizes: tuple[int, ...]) -> Mode:
+        return dataclasses.replace(self, energies=lambda _: np.concatenate([self.energies(n) for n in sizes], 1))
+
 
 def _first_transmit(elements: int, transmitting: int) -> np.ndarray:
     transmits = np.arange(elements) < transmitting
@@ -122,7 +133,20 @@ MODES: dict[str, Mode] = {
     "uniform": FixedAmplitudes(lambda n: np.full((2, n), 0.5)),
     "halves": FixedAmplitudes(lambda n: _first_transmit(n, n // 2)),
     "reflect": FixedAmplitudes(lambda n: _first_transmit(n, 0)),
+    "none": FixedAmplitudes(lambda n: np.zeros((2, n))),
 }
+BUILT_IN_MODES = tuple(MODES)
+
+
+def register_mode(name: str, mode: Mode) -> None:
+    """Make a `Mode` of your own available as the surface `name`, in this process."""
+    if not isinstance(name, str) or not isinstance(mode, Mode):
+        raise InputError("register_mode takes a name and an instance of a subclass of psagml.Mode")
+    if name in BUILT_IN_MODES:
+        raise InputError(f"the surface {name} is built in; choose another name")
+    if name in MODES:  # programs were traced with the mode that it replaces
+        jax.clear_caches()
+    MODES[name] = mode
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,7 +154,8 @@ class Surface:
     """What the hardware can do.
 
     Attributes:
-        mode: es, coupled, ms, ts, uniform, halves or reflect.
+        mode: es (energy splitting), coupled, ms (mode switching), ts (time switching), uniform, halves, reflect, or
+            none for the system without a surface.
         bits: Phases lie on the multiples of 2π / 2^bits. 0 leaves them continuous.
         time_share: The transmission side's share of the time, for `ts` alone; 0.5 if not given.
     """
@@ -140,6 +165,8 @@ class Surface:
     time_share: float | None = None
 
     def __post_init__(self) -> None:
+        for name in ("bits", "time_share"):
+            object.__setattr__(self, name, plain(getattr(self, name)))
         require_choice("surface", self.mode, MODES)
         require_count("bits", self.bits, 0, MAX_BITS)
         if 0 < self.bits < self._rules.least_bits:
@@ -206,6 +233,17 @@ class Surface:
             nearest = np.abs(v) * np.exp(1j * step * np.round(np.angle(v) / step))
             found[f"the {self.bits}-bit phase grid"] = np.abs(v - nearest).max(-2)
         return found
+
+
+@dataclasses.dataclass(frozen=True)
+class StackedSurfaces(Surface):
+    """Several surfaces of the same hardware, whose elements follow one another."""
+
+    sizes: tuple[int, ...] = ()
+
+    @property
+    def _rules(self) -> Mode:
+        return MODES[self.mode].on_surfaces(self.sizes)
 
 
 def as_surface(surface: Surface | str) -> Surface:

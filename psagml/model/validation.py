@@ -6,32 +6,34 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from psagml.errors import InputError
-from psagml.model.problem import AXES, CHANNELS, Problem, arrays, check_shapes
+from psagml.model import fields
+from psagml.model.fields import realizations
+from psagml.model.objectives import check_growth
+from psagml.model.problem import (
+    AXES,
+    DEFAULT_NOISE_POWER,
+    DEFAULT_POWER,
+    Problem,
+    arrays,
+    check_shapes,
+    native,
+    with_plain_slots,
+    with_weights,
+)
+from psagml.model.rates import TOLERANCE, slot_powers
 from psagml.model.scenario import SIZE_LIMITS
 
-TOLERANCE = 1e-4
-LARGEST_SNR_DB = 200.0
+LARGEST_SNR_DB, WEAK_SNR_DB = 200.0, -10.0
+_POWERS = ("power", "noise_power", "circuit_power")
 
 
 def is_batched(name: str, value: Any) -> bool:
     return np.ndim(value) > len(AXES[name])
 
 
-def realizations(problems: Problem) -> int:
-    counts = {name: len(value) for name, value in arrays(problems).items() if is_batched(name, value)}
-    if len(set(counts.values())) > 1:
-        listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
-        raise InputError(f"the arrays disagree on the number of realizations: {listed}")
-    return next(iter(counts.values()), 1)
-
-
 def take(problems: Problem, indices: np.ndarray) -> Problem:
     """Those realizations, with a batch axis on every array."""
-    picked: dict[str, Any] = {
-        name: value[indices] if is_batched(name, value) else np.broadcast_to(value, (len(indices), *np.shape(value)))
-        for name, value in arrays(problems).items()
-    }
-    return dataclasses.replace(problems, **picked)
+    return fields.spread(problems[indices] if fields.batched(problems) else problems, len(indices))
 
 
 def check_finite(name: str, value: np.ndarray, batched: bool) -> None:
@@ -50,47 +52,90 @@ def check_sizes(elements: int, antennas: int, users: int) -> None:
             )
 
 
+def _checked_array(name: str, value: Any) -> np.ndarray:
+    value, kind = np.asarray(value), fields.declared(Problem)[name].kind
+    if value.dtype.name == "bfloat16":
+        value = value.astype(np.float32)
+    if value.dtype.kind not in ("biufc" if kind is complex else "biuf"):
+        raise InputError(f"{name} must hold {'' if kind is complex else 'real '}numbers, not {value.dtype}")
+    with np.errstate(over="ignore"):  # a long double past a double's range is then reported as infinite
+        value = native(value)
+    check_finite(name, value, is_batched(name, value))
+    if kind is bool and value.dtype != bool and np.any((value != 0) & (value != 1)):
+        raise InputError(f"{name} must hold only true and false, or 1 and 0")
+    if kind is float and name not in _POWERS and np.any(value < 0):
+        raise InputError(f"{name} must not be negative, but one is {value.min():g}")
+    if name in _POWERS and np.any(value <= 0):
+        raise InputError(f"{name} must be above 0, not {value.min():g}")
+    return value.astype(bool, copy=False) if kind is bool else value
+
+
 def checked(problems: Problem) -> Problem:
     """A batch as NumPy arrays with the default weights filled in, once its shapes and values make sense."""
     check_shapes(problems, batched=True)
-    check_sizes(problems.elements, problems.antennas, problems.users)
-    given: dict[str, Any] = {name: np.asarray(value) for name, value in arrays(problems).items()}
-    given.setdefault("weights", np.full(problems.users, 1 / problems.users))
-    for name, value in given.items():
-        if value.dtype.kind not in ("biufc" if name in CHANNELS else "biuf"):
-            raise InputError(f"{name} must hold {'' if name in CHANNELS else 'real '}numbers, not {value.dtype}")
-        check_finite(name, value, is_batched(name, value))
+    check_sizes(problems.elements, problems.antennas, problems.rows)
+    given: dict[str, Any] = {name: _checked_array(name, x) for name, x in arrays(with_weights(problems)).items()}
     problems = dataclasses.replace(problems, **given)
     if not realizations(problems):
         raise InputError("there are no realizations")
-    if np.any(problems.weights < 0):
-        raise InputError(f"weights must not be negative, but one is {problems.weights.min():g}")
     if not np.all(problems.weights.any(-1)):
         raise InputError("weights are all zero")
-    for name in ("power", "noise_power"):
-        if np.any(given[name] <= 0):
-            raise InputError(f"{name} must be above 0, not {given[name].min():g}")
-    if np.any((problems.power < 1e-30) | (problems.power > 1e30)):
+    if np.any((problems.power.astype(float) < 1e-30) | (problems.power.astype(float) > 1e30)):
         raise InputError("power must lie between 1e-30 and 1e30; choose another unit for it and for noise_power")
-    if (snr := typical_snr_db(problems)) > LARGEST_SNR_DB:
+    if (snr := 10 * np.log10(_snr(problems).max() + 1e-300)) > LARGEST_SNR_DB:
         raise InputError(
             f"the received SNR is about {snr:.0f} dB, past the limit of {LARGEST_SNR_DB:.0f}; check the units"
         )
+    if callable(problems.objective):
+        check_growth(problems.objective, problems.users, float(problems.power.max()))
+    with_plain_slots(problems)
     return problems
 
 
+def _snr(problems: Problem) -> np.ndarray:
+    """In each realization, the strongest user's mean SNR with a random surface and a matched beam."""
+
+    def energy(rows: np.ndarray) -> np.ndarray:  # summed as it is widened, so that nothing is copied whole
+        parts = (rows.real, rows.imag) if np.iscomplexobj(rows) else (rows,)
+        return sum(np.einsum("...n,...n->...", part, part, dtype=float) for part in parts)
+
+    through = energy(problems.G)
+    direct = 0.0 if problems.H_d is None else energy(problems.H_d)
+    with np.errstate(over="ignore"):
+        sides = [
+            np.einsum("...kn,...n->...k", np.abs(H).astype(float) ** 2, through) for H in (problems.H_t, problems.H_r)
+        ]
+        batch = np.broadcast_shapes(*(side.shape[:-1] for side in sides))
+        gains = np.concatenate([np.broadcast_to(side, (*batch, side.shape[-1])) for side in sides], -1) + direct
+        return gains.max(-1) * problems.power / problems.noise_power
+
+
 def typical_snr_db(problems: Problem) -> float:
-    """The strongest user's mean SNR with a random surface and a matched beam, over the first realizations."""
-    head = take(problems, np.arange(min(realizations(problems), 16)))
-
-    def energy(rows: np.ndarray) -> np.ndarray:
-        return (np.abs(rows.astype(complex)) ** 2).sum(-1)
-
-    gains = (energy(np.concatenate([head.H_t, head.H_r], 1)[..., None]) * energy(head.G)[:, None]).sum(-1)
-    if head.H_d is not None:
-        gains += energy(head.H_d)
+    """The mean of the strongest user's SNR over the first realizations."""
     with np.errstate(divide="ignore"):
-        return float(10 * np.log10(np.mean(gains.max(1) * head.power / head.noise_power)))
+        return float(10 * np.log10(_snr(take(problems, np.arange(min(realizations(problems), 16)))).mean()))
+
+
+def weak_notice(problems: Problem) -> str | None:
+    """What to tell the user if checked channels seem to be in physical units while the noise is still the default."""
+    if np.any(problems.noise_power != DEFAULT_NOISE_POWER):
+        return None
+    defaults = "power and noise_power" if np.all(problems.power == DEFAULT_POWER) else "noise_power"
+    # A power that was chosen may mean a low SNR, so then the channels themselves must be weak.
+    snr, at_default_power = (
+        typical_snr_db(dataclasses.replace(problems, power=p)) for p in (problems.power, np.array(DEFAULT_POWER))
+    )
+    if not -np.inf < max(snr, at_default_power) < WEAK_SNR_DB:
+        return None
+    return f"the channels are so weak that the default {defaults} must be wrong: the received SNR would be {snr:.0f} dB"
+
+
+def notices(problems: Problem, weak: bool = True) -> list[str]:
+    """What is doubtful about a checked problem or batch. `weak` includes `weak_notice`."""
+    found = [notice] if weak and (notice := weak_notice(problems)) else []
+    if problems.surface.mode == "none" and problems.H_d is None:
+        found.append("there is no surface and no direct link, so every rate is 0; add H_d, or --direct-link")
+    return found
 
 
 class Violation(NamedTuple):
@@ -102,11 +147,9 @@ class Violation(NamedTuple):
 
 def violations(problems: Problem, W: np.ndarray, v_t: np.ndarray, v_r: np.ndarray) -> list[Violation]:
     """The constraints that a batch of designs breaks by more than `TOLERANCE`."""
-    powers = (np.abs(W.astype(complex)) ** 2).sum(1)
-    slots = problems.surface.slots(problems.users_t, problems.users)
-    used = np.max([powers[:, slot].sum(1) for slot, _ in slots], 0)
+    used = np.max([power for power, _ in slot_powers(problems, W.astype(complex))], 0)
     amounts = {"the power budget, ‖W‖² / power ≤ 1": used / problems.power - 1}
-    for name, amount in problems.surface.violations(np.stack([v_t, v_r], 1).astype(complex)).items():
+    for name, amount in problems.hardware.violations(np.stack([v_t, v_r], 1).astype(complex)).items():
         amounts[name] = amount.max(1)
     return [
         Violation(name, float(amount.max()), int(amount.argmax()), int(broken.sum()))

@@ -8,12 +8,13 @@ AXIS = "devices"
 SPLIT, SHARED = PartitionSpec(AXIS), PartitionSpec()
 
 
-def mesh() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), (AXIS,))
+def mesh(count: int | None = None) -> Mesh:
+    """Of the first `count` devices, or of all."""
+    return Mesh(np.array(jax.local_devices()[:count]), (AXIS,))
 
 
-def sharding(spec: PartitionSpec) -> NamedSharding:
-    return NamedSharding(mesh(), spec)
+def sharding(spec: PartitionSpec, count: int | None = None) -> NamedSharding:
+    return NamedSharding(mesh(count), spec)
 
 
 def on_cpu() -> bool:

@@ -14,6 +14,11 @@ from jaxtyping import PRNGKeyArray
 _JAX_MODES = {"jax_enable_x64": False, "jax_disable_most_optimizations": False, "jax_threefry_partitionable": True}
 
 
+def jax_modes() -> dict[str, Any]:
+    """The JAX settings that change a run's draws or its digits."""
+    return {name: jax.config.values.get(name, default) for name, default in _JAX_MODES.items()}
+
+
 def key_words(key: PRNGKeyArray) -> list[int]:
     return np.asarray(jax.random.key_data(key)).tolist()
 
@@ -24,7 +29,7 @@ def fingerprint(key: PRNGKeyArray, description: dict[str, Any]) -> str:
     Unfinished runs are filed under it, so it must stay the same from one release to the next.
     """
     whole = description | {"key": key_words(key), "generator": jax.random.key_impl(key)}
-    whole |= {name: jax.config.values.get(name, default) for name, default in _JAX_MODES.items()}
+    whole |= jax_modes()
     return hashlib.sha256(json.dumps(whole, sort_keys=True, default=str).encode()).hexdigest()[:24]
 
 

@@ -5,6 +5,7 @@ import io
 import shutil
 import warnings
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -43,17 +44,23 @@ class Progress:
         self.folder = None if folder is None else Path(folder)
         self._used: set[Path] = set()
 
-    def load(self, run: str, piece: str) -> Arrays | None:
+    def holds(self, runs: Sequence[str]) -> bool:
+        return self.folder is not None and any((self.folder / run).is_dir() for run in runs)
+
+    def load(self, runs: str | Sequence[str], piece: str) -> Arrays | None:
+        """The piece under the first fingerprint that has it. Later ones are those of earlier releases."""
         if self.folder is None:
             return None
-        self._used.add(self.folder / run)
-        path = self.folder / run / f"{piece}.npz"
-        try:
-            return unpack(path.read_bytes(), path.parent)
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            return None  # missing or damaged: it is computed again
+        folders = [self.folder / run for run in ([runs] if isinstance(runs, str) else runs)]
+        self._used.update(folders)
+        for folder in folders:
+            try:
+                return unpack((folder / f"{piece}.npz").read_bytes(), folder)
+            except InputError:
+                raise
+            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                continue  # missing or damaged: it is computed again
+        return None
 
     def save(self, run: str, piece: str, arrays: Arrays) -> None:
         if self.folder is None:

@@ -6,26 +6,27 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from psagml.methods.registry import score
 from psagml.model import validation
 from psagml.model.problem import Problem, Solution
+from psagml.model.rates import evaluate_batch, under_error
 from psagml.runner.chunks import chunk_size
+from psagml.runner.sources import for_device
 
-
-@jax.jit
-@jax.vmap
-def _score(key: PRNGKeyArray, problem: Problem, design: tuple[np.ndarray, ...]) -> Solution:
-    return score(key, problem, *design)
+_under_error = jax.jit(jax.vmap(under_error))
 
 
 def score_designs(key: PRNGKeyArray, problems: Problem, W: np.ndarray, v_t: np.ndarray, v_r: np.ndarray) -> Solution:
     """In float64, since a design from elsewhere may have deeper nulls than float32 can show."""
+    problems = validation.checked(problems)
     size, parts = chunk_size(problems, len(W)), []
-    with jax.enable_x64(True):
-        for start in range(0, len(W), size):
-            indices = np.arange(start, min(start + size, len(W)))
-            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
-            chunk = validation.take(problems, indices)
-            chunk = dataclasses.replace(chunk, G=chunk.G.astype(complex))
-            parts.append(jax.device_get(_score(keys, chunk, (W[indices], v_t[indices], v_r[indices]))))
+    for start in range(0, len(W), size):
+        indices = np.arange(start, min(start + size, len(W)))
+        chunk, design = validation.take(problems, indices), (W[indices], v_t[indices], v_r[indices])
+        part = evaluate_batch(chunk, *design)
+        if problems.csi_error:
+            with jax.enable_x64(True):
+                keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
+                wide = for_device(dataclasses.replace(chunk, G=chunk.G.astype(complex)))
+                part = dataclasses.replace(part, expected_wsr=np.asarray(_under_error(keys, wide, *design)))
+        parts.append(part)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

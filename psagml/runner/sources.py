@@ -1,8 +1,10 @@
-"""Where a run's realizations come from: a batch in memory, or a scenario drawn from as needed."""
+"""Where a run's realizations come from: a batch in memory, or a channel model drawn from as needed."""
 
 import dataclasses
 import functools
 import hashlib
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,19 +12,33 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from psagml.errors import InputError, require_count
-from psagml.methods.registry import check_key
-from psagml.model import validation
+from psagml.methods.registry import check_key, name_of
+from psagml.model import fields, validation
 from psagml.model.fading import sample
-from psagml.model.problem import Problem, arrays, with_unit_noise
+from psagml.model.problem import Problem, check_shapes, in_working_precision
 from psagml.model.scenario import Scenario
 from psagml.runner.identity import key_words
 
+Model = Scenario | Callable[..., Problem]
 MAX_REALIZATIONS = 100_000_000
+NEEDS_VALUES = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
 _CHANNEL_STREAM = 2**32 - 1  # past any realization's index, so channels and methods never share a key
-_DRAWN_AT_ONCE = 16
+_DRAWN_AT_ONCE, _ENTRIES_AT_ONCE = 16, 2**20
+
+
+def entries(problem: Problem | Scenario) -> int:
+    """Roughly how many complex numbers one realization takes."""
+    rows = problem.users * getattr(problem, "user_antennas", 1)
+    return problem.elements * problem.antennas + rows * (problem.elements + problem.antennas + rows)
 
 
 class Stored:
+    identified = True  # whether `identity` says what the channels are
+
     def __init__(self, problems: Problem) -> None:
         self.problems = validation.checked(problems)
         self.count = validation.realizations(self.problems)
@@ -34,58 +50,124 @@ class Stored:
     @functools.cached_property
     def identity(self) -> dict[str, Any]:
         content = hashlib.sha256()
-        for name, value in arrays(self.problems).items():
+        for name, value in fields.arrays(self.problems).items():
             content.update(f"{name}{value.shape}{value.dtype}".encode())
-            content.update(np.ascontiguousarray(value).data if value.size else b"")
-        return {"content": content.hexdigest(), "surface": self.first.surface, "csi_error": self.first.csi_error}
+            for part in value if validation.is_batched(name, value) and not value.flags.c_contiguous else [value]:
+                content.update(np.ascontiguousarray(part).data if part.size else b"")
+        # Format 1 always names these two. Any other field counts only away from its default.
+        settings = {
+            name: name_of(value) if callable(value) else value
+            for name, default in fields.static_fields(Problem).items()
+            if (value := getattr(self.first, name)) != default or name in ("surface", "csi_error")
+        }
+        return {"content": content.hexdigest(), **settings}
+
+
+def _channel_key(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
+    return jax.random.fold_in(jax.random.fold_in(key, np.uint32(_CHANNEL_STREAM)), index)
 
 
 @jax.jit
 def _draw(key: PRNGKeyArray, scenario: Scenario, indices: Array) -> Problem:
-    stream = jax.random.fold_in(key, np.uint32(_CHANNEL_STREAM))
     # One at a time, so that not even the rounding depends on the neighbours.
-    return jax.lax.map(lambda index: sample(jax.random.fold_in(stream, index), scenario), indices)
+    return jax.lax.map(lambda index: sample(_channel_key(key, index), scenario), indices)
+
+
+def _own_model(key: PRNGKeyArray, model: Callable[..., Problem], settings: Mapping[str, Any]) -> Callable[..., Problem]:
+    """From an index to that realization of a user's function, compiled if it can be traced."""
+
+    def draw(index: Any) -> Problem:
+        problem = model(_channel_key(key, index), **settings)
+        if not isinstance(problem, Problem):
+            raise InputError(f"the channel model {name_of(model)} returned {type(problem).__name__}, not a Problem")
+        check_shapes(problem)
+        return problem
+
+    try:
+        inspect.signature(model).bind(key, **settings)
+    except TypeError as error:
+        given = ", ".join(["key", *(f"{name}=..." for name in settings)])
+        raise InputError(f"the channel model {name_of(model)} cannot be called with ({given}): {error}") from error
+    once, again = (jax.tree.leaves(validation.checked(draw(0))) for _ in range(2))
+    if not all(map(np.array_equal, once, again)):
+        raise InputError(
+            f"the channel model {name_of(model)} gave two results for one key, so methods would meet different "
+            "channels; draw from the key, as numpy.random.default_rng(jax.random.key_data(key).tolist()) does"
+        )
+    try:
+        compiled = jax.jit(draw)
+        traced = jax.tree.leaves(validation.checked(compiled(np.uint32(0))))
+    except (*NEEDS_VALUES, InputError):
+        return draw
+    # A trace rounds to JAX's precision, which may not hold the model's units.
+    kept = all(np.allclose(a, b, 0, 1e-3 * np.abs(b).max(initial=0)) for a, b in zip(traced, once, strict=True))
+    return compiled if kept else draw
 
 
 class Generated:
-    """Realization i depends on the key and on i alone."""
+    """Realization i depends on the key and on i alone. `settings` are the keywords of a function `(key) -> Problem`."""
 
-    def __init__(self, key: PRNGKeyArray, scenario: Scenario, count: int) -> None:
+    def __init__(self, key: PRNGKeyArray, scenario: Any, count: int, settings: Mapping[str, Any] | None = None) -> None:
         require_count("realizations", count, 1, MAX_REALIZATIONS)
-        self.key, self.scenario, self.count = key, scenario, count
+        self.identified = isinstance(scenario, Scenario)
+        if not (self.identified or callable(scenario)):
+            raise InputError(f"expected a Scenario or a function (key) -> Problem, not {type(scenario).__name__}")
+        self.key, self.scenario, self.count, self.settings = key, scenario, int(count), dict(settings or {})
 
     @functools.cached_property
     def first(self) -> Problem:
-        return validation.checked(self.take(np.arange(1)))
+        return self.take(np.arange(1))
+
+    @functools.cached_property
+    def _drawer(self) -> tuple[Callable[[np.ndarray], Problem], int]:
+        """From a block of indices to their problems, and the length of that block."""
+        if not self.identified:
+            draw = _own_model(self.key, self.scenario, self.settings)
+            return lambda block: fields.spread(draw(block[0]), 1), 1
+        # A fixed block size and one way of posing the problem keep this to one compilation for each size.
+        bare = jax.tree.map(
+            float, dataclasses.replace(self.scenario, surface="es", bits=0, time_share=None, csi_error=0.0)
+        )
+        size = int(np.clip(_ENTRIES_AT_ONCE // entries(bare), 1, _DRAWN_AT_ONCE))
+        return functools.partial(_draw, self.key, bare), size
 
     def take(self, indices: np.ndarray) -> Problem:
-        # A fixed block size and one surface keep this to one compilation for each size.
-        ideal = dataclasses.replace(self.scenario, surface="es", bits=0, time_share=None, csi_error=0.0)
-        ideal = jax.tree.map(float, ideal)
-        blocks = np.resize(indices, (-(-len(indices) // _DRAWN_AT_ONCE), _DRAWN_AT_ONCE)).astype(np.uint32)
+        draw, size = self._drawer
+        blocks = np.resize(indices, (-(-len(indices) // size), size)).astype(np.uint32)
         # Filled in place, since joining the blocks would hold every channel twice.
         whole: list[np.ndarray] = []
         for number, block in enumerate(blocks):
-            parts, layout = jax.tree.flatten(_draw(self.key, ideal, block))
+            leaves, layout = jax.tree.flatten(draw(block))
+            # A whole number in the first draw must not round the later ones.
+            parts = [part.astype(float) if part.dtype.kind in "iu" else part for part in map(np.asarray, leaves)]
             whole = whole or [np.empty((blocks.size, *part.shape[1:]), part.dtype) for part in parts]
+            if [part.shape[1:] for part in parts] != [array.shape[1:] for array in whole]:
+                raise InputError(f"the channel model {name_of(self.scenario)} must give the same shapes for every key")
             for array, part in zip(whole, parts, strict=True):
-                array[number * _DRAWN_AT_ONCE : (number + 1) * _DRAWN_AT_ONCE] = part
+                array[number * size : (number + 1) * size] = part
         problems = jax.tree.unflatten(layout, [array[: len(indices)] for array in whole])
-        return dataclasses.replace(problems, surface=self.scenario.hardware, csi_error=self.scenario.csi_error)
+        posed = (
+            dataclasses.replace(problems, surface=self.scenario.hardware, csi_error=self.scenario.csi_error)
+            if self.identified
+            else problems
+        )
+        return fields.spread(validation.checked(posed), len(indices))
 
     @property
     def identity(self) -> dict[str, Any]:
-        return {"scenario": self.scenario.changes(), "key": key_words(self.key)}
+        model = self.scenario.changes() if self.identified else {"function": name_of(self.scenario), **self.settings}
+        named = {name: name_of(value) if callable(value) else value for name, value in model.items()}
+        return {"scenario": named, "key": key_words(self.key)}
 
 
 Source = Stored | Generated
 
 
-def source_of(key: PRNGKeyArray, problems: Problem | Scenario, realizations: int | None) -> Source:
+def source_of(key: PRNGKeyArray, problems: Problem | Model, realizations: int | None) -> Source:
     check_key(key)
-    if isinstance(problems, Scenario):
+    if isinstance(problems, Scenario) or callable(problems):
         if realizations is None:
-            raise InputError("a Scenario needs realizations, the number of channels to draw")
+            raise InputError("a Scenario or a channel model needs realizations, the number of channels to draw")
         return Generated(key, problems, realizations)
     if realizations is not None:
         raise InputError("realizations applies to a Scenario; a Problem brings its own")
@@ -94,20 +176,22 @@ def source_of(key: PRNGKeyArray, problems: Problem | Scenario, realizations: int
 
 def for_device(problems: Problem) -> Problem:
     """A batch in the precision that JAX will use, rescaled first if that precision could not hold its noise."""
-    problems = with_unit_noise(problems)
-    count = len(problems.G)
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.complex64, problems.G, problems.H_t, problems.H_r))
-    ready: dict[str, Any] = {
-        name: np.asarray(value, dtype if np.ndim(value) == 3 else np.finfo(dtype).dtype)
-        for name, value in arrays(problems).items()
-    }
-    ready["noise_power"] = np.broadcast_to(ready["noise_power"], count)
-    return dataclasses.replace(problems, **ready)
+    return in_working_precision(problems, np)
 
 
-def sample_many(key: PRNGKeyArray, scenario: Scenario, realizations: int) -> Problem:
-    """A batch of NumPy channels: those that `solve_many` and the command line draw from the same key or seed."""
+def sample_many(key: PRNGKeyArray, scenario: Model, realizations: int) -> Problem:
+    """A batch of NumPy channels: those that `solve_many` and the command line draw from the same key or seed.
+
+    Args:
+        key: A JAX random key.
+        scenario: A `Scenario`, or your own function `(key) -> Problem`.
+        realizations: How many to draw. Weights, powers and minimum rates that all share get no batch axis.
+    """
     check_key(key)
     problems = Generated(key, scenario, realizations).take(np.arange(realizations))
-    shared: dict[str, Any] = {name: getattr(problems, name)[0] for name in ("weights", "power", "noise_power")}
+    shared: dict[str, Any] = {
+        name: value[0]
+        for name, value in fields.arrays(problems).items()
+        if fields.declared(Problem)[name].kind is float and np.all(value == value[0])
+    }
     return dataclasses.replace(problems, **shared)

@@ -91,7 +91,7 @@ def train(
     data_key, split_key, init_key, begin_key, steps_key = jax.random.split(key, 5)
     sources = _sources(data_key, scenario_or_problems, realizations)
     for source in sources:
-        trainee.check(source.first.surface, source.first.csi_error)
+        trainee.check(source.first)
 
     least = min(256, max(meta_steps, 1) * batch_size)
     split_keys = jax.random.split(split_key, len(sources))

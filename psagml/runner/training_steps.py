@@ -17,8 +17,7 @@ from psagml.model.problem import Problem
 from psagml.optim import meta
 from psagml.optim.ascent import ascend
 from psagml.runner import devices
-from psagml.runner.chunks import entries
-from psagml.runner.sources import Source, for_device
+from psagml.runner.sources import Source, entries, for_device
 
 HELD_OUT, LARGEST_POOL = 64, 4096
 _POOL_ENTRIES = 2**25  # 256 MiB, which every device holds

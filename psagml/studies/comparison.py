@@ -44,7 +44,7 @@ def compare(
 ) -> dict[str, Run]:
     """Every method's run with the same key. In a team, all but process 0 get nothing."""
     for method in methods.values():
-        check_method(method, source.first.surface, source.first.csi_error)
+        check_method(method, source.first)
     runs = {label: run_batch(key, source, method, runner, history) for label, method in methods.items()}
     return {label: run for label, run in runs.items() if run is not None}
 

@@ -11,7 +11,8 @@ from jaxtyping import PRNGKeyArray
 
 from psagml.methods.base import Solver
 from psagml.methods.paper import PsoAdam, PsoSgd
-from psagml.methods.registry import METHODS, load_method, solve
+from psagml.methods.registry import METHODS, load_method
+from psagml.methods.solve import solve
 from psagml.methods.structured import Structured
 from psagml.model.linalg import abs2
 from psagml.model.link import Link

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -12,6 +13,7 @@ from psagml.errors import InputError, require_choice, require_count
 from psagml.files.atomic import PathLike, make_folder
 from psagml.methods.base import Solver
 from psagml.methods.registry import check_key
+from psagml.model.fading import sample
 from psagml.model.scenario import MAIN, POSITIONS, Scenario
 from psagml.runner.batch import Runner, check_method
 from psagml.runner.identity import key_words
@@ -89,7 +91,7 @@ class Sweep:
         self.scenarios = [vary(self.scenario, self.over, value) for value in self.values]
         for scenario in self.scenarios:
             for method in self.methods.values():
-                check_method(method, scenario.hardware, scenario.csi_error)
+                check_method(method, jax.eval_shape(sample, jax.random.key(0), scenario))
 
     def run(self, key: PRNGKeyArray, realizations: int, runner: Runner) -> Table:
         rows = []

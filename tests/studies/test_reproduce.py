@@ -20,7 +20,7 @@ def without_solvers(monkeypatch):
 
     def run_batch(key, source, method, runner, history=False):
         scenario, count = source.scenario, source.count
-        check_method(method, scenario.hardware, scenario.csi_error)
+        check_method(method, source.first)
         v, wsr = np.full((count, scenario.elements), 0.5 + 0.5j), np.full(count, float(scenario.elements))
         return Run(Solution(None, v, v, np.tile(wsr[:, None], scenario.users), wsr, np.tile(wsr[:, None], 9)), 1, 0, 0)
 
