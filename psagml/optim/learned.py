@@ -4,6 +4,7 @@ Each treats all that it is given as one block of coordinates, with one network. 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -12,6 +13,8 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
+
+from psagml.errors import InputError
 
 Params = dict[str, Any]
 DIRECT_HIDDEN, GATED_HIDDEN = 32, 8
@@ -94,6 +97,30 @@ def _dot(left: Array, right: Array) -> Array:
     return functools.reduce(jnp.add, left * right)
 
 
+def _as_reals(tree: Any, like: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """A tree's entries as one real vector of at least single precision, and the way back to the types of `like`.
+
+    A complex entry is two coordinates. Half precision could hold neither a squared gradient nor the count of steps.
+    """
+    types = jax.tree.map(jnp.result_type, like)
+    for dtype in jax.tree.leaves(types):
+        if not jnp.issubdtype(dtype, jnp.inexact):
+            raise InputError(f"the LSTM optimizer needs real or complex floating-point parameters, not {dtype}")
+    working = jnp.float64 if any(jnp.finfo(dtype).bits > 32 for dtype in jax.tree.leaves(types)) else jnp.float32
+
+    def split(dtype: Any, leaf: Array) -> Array:
+        is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+        return (jnp.stack([jnp.real(leaf), jnp.imag(leaf)]) if is_complex else jnp.real(jnp.asarray(leaf))).astype(
+            working
+        )
+
+    def join(dtype: Any, parts: Array) -> Array:
+        return (jax.lax.complex(*parts) if jnp.issubdtype(dtype, jnp.complexfloating) else parts).astype(dtype)
+
+    flat, unravel = ravel_pytree(jax.tree.map(split, types, tree))
+    return flat, lambda vector: jax.tree.map(join, types, unravel(vector))
+
+
 def gated_lstm(
     params: Params,
     steps: Array | int,
@@ -108,6 +135,9 @@ def gated_lstm(
     No feature depends on the gradient's scale or sign, which is why one network suits every SNR and size. The
     corrections are bounded, because a first-order meta-gradient cannot see what large early steps are worth.
 
+    Parameters may be real or complex, in any mix of precisions. As everywhere in optax, a complex gradient is the
+    conjugate of what `jax.grad` returns.
+
     Args:
         params: The network's parameters.
         steps: The budget, over which the step size falls to zero.
@@ -118,24 +148,23 @@ def gated_lstm(
         decay: Besides its linear fall, the step size shrinks by exp(-decay) over the budget.
     """
 
-    def columns(tree: Any) -> Array:
-        return ravel_pytree(tree)[0].reshape(width, -1)
-
     def init(point: Any) -> GatedState:
-        start = columns(point)
+        start = _as_reals(point, point)[0].reshape(width, -1)
         zeros = jnp.zeros_like(start)
         return GatedState(zeros[0, 0], zeros[0], start, zeros, _blank_memory(_GATED, zeros[0]))
 
     def update(gradient: Any, state: GatedState, point: Any = None) -> tuple[Any, GatedState]:
         if point is None:
             raise ValueError("the LSTM optimizer needs the parameters: call update(gradient, state, parameters)")
-        downhill, here, count, tiny = -columns(gradient), columns(point), state.taken + 1, 1e-30
+        (uphill, _), (here, restore) = _as_reals(gradient, point), _as_reals(point, point)
+        downhill, here, count, tiny = -uphill.reshape(width, -1), here.reshape(width, -1), state.taken + 1, 1e-30
         square = _dot(downhill, downhill)
         mean_square = state.mean_square + jnp.maximum(1 / count, 0.7) * (square - state.mean_square)
         typical = mean_square.mean()
         direction = downhill * jax.lax.rsqrt(mean_square + floor * typical + tiny)[None]
         moved = here - state.last_point  # the true move, after any projection further down the chain
 
+        # Only the move's direction is read. With a width of 1 that is a sign, so no true derivative is lost.
         seen = jax.lax.stop_gradient(moved)
         agreement = _dot(direction, seen) * jax.lax.rsqrt(_dot(seen, seen) + tiny)
         budget = jnp.maximum(jnp.asarray(steps, here.dtype), 1)
@@ -149,6 +178,6 @@ def gated_lstm(
         push = direction + (0.2 + 0.3 * ahead) * (direction - state.last_direction)
         length = step_size * (1 - progress) * jnp.exp(size - decay * progress)
         move = (momentum * (1 - 0.4 * progress**2) + 0.2 * gate) * moved + length * push
-        return ravel_pytree(gradient)[1](move.ravel()), GatedState(count, mean_square, here, direction, memory)
+        return restore(move.ravel()), GatedState(count, mean_square, here, direction, memory)
 
     return optax.GradientTransformation(init, update)

@@ -34,7 +34,7 @@ def test_the_paper_rule_is_a_standard_lstm_on_the_sign_log_gradient(params):
         )
 
 
-def test_the_meta_gradient_is_first_order(params):
+def test_the_meta_gradient_is_first_order_unless_asked(params):
     def objective(curvature, point):
         return -curvature * jnp.sum((point - 1) ** 2)
 
@@ -52,12 +52,14 @@ def test_the_meta_gradient_is_first_order(params):
     episode = meta.Episode(2.0, start, task.rule(params, 3).init(start), jnp.array(0), jnp.array(3))
     losses = (
         lambda params: meta.unroll(params, task, episode)[0],
+        lambda params: meta.unroll(params, task._replace(second_order=True, unroll=5), episode)[0],
         lambda params: plain_loss(params, jax.lax.stop_gradient),
         lambda params: plain_loss(params, lambda gradient: gradient),
     )
-    found, first_order, second_order = (ravel_pytree(jax.jit(jax.grad(loss))(params))[0] for loss in losses)
+    found, asked, first_order, second_order = (ravel_pytree(jax.jit(jax.grad(loss))(params))[0] for loss in losses)
     assert np.linalg.norm(found - first_order) < 1e-4 * np.linalg.norm(found)
     assert np.linalg.norm(found - second_order) > 1e-2 * np.linalg.norm(found)
+    assert np.linalg.norm(asked - second_order) < 1e-4 * np.linalg.norm(asked)
 
 
 def test_the_shipped_lstm_solves_least_squares_as_an_optax_optimizer():
@@ -77,3 +79,43 @@ def test_the_shipped_lstm_solves_least_squares_as_an_optax_optimizer():
         point, state = step(point, state)
     expected = np.linalg.lstsq(np.c_[inputs, np.ones(30)], targets)[0]
     np.testing.assert_allclose([*point["slope"], point["offset"]], expected, atol=5e-3)
+
+
+def descend(start, loss, steps=100):
+    optimizer = psagml.lstm_optimizer(steps)
+
+    def step(carry, _):
+        gradient = jax.tree.map(jnp.conj, jax.grad(loss)(carry[0]))
+        updates, state = optimizer.update(gradient, carry[1], carry[0])
+        assert jax.tree.map(jnp.result_type, updates) == jax.tree.map(jnp.result_type, start)
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    return jax.lax.scan(step, (start, optimizer.init(start)), length=steps)[0][0]
+
+
+@pytest.mark.parametrize(
+    "types", [["complex64"], ["float16"], ["bfloat16"], ["float16", "complex64", "float32"]], ids="-".join
+)
+def test_the_optimizer_finds_the_minimum_in_every_type(types):
+    targets = [np.array([0.5 - 1j, 0.25j]) if "complex" in name else np.array([0.5, -0.75]) for name in types]
+
+    def loss(point):
+        return 300 * sum(jnp.sum(jnp.abs(x - target) ** 2) for x, target in zip(point, targets, strict=True))
+
+    # More steps than bfloat16 can count, and gradients whose squares float16 cannot hold.
+    for found, target in zip(descend([jnp.ones(2, name) for name in types], loss, 400), targets, strict=True):
+        np.testing.assert_allclose(np.asarray(found).astype(complex), target, atol=0.01)
+
+
+def test_the_optimizer_refuses_integers():
+    with pytest.raises(psagml.InputError, match="floating-point parameters, not int32"):
+        psagml.lstm_optimizer(10).init({"counts": jnp.arange(3)})
+
+
+def test_the_derivative_through_the_optimizer_matches_finite_differences(float64):
+    @jax.jit
+    @jax.value_and_grad
+    def reached(shift):
+        return descend(jnp.array([1.0, -2.0]) + shift, lambda x: jnp.sum((x - shift**2) ** 4), 6).prod()
+
+    np.testing.assert_allclose(reached(0.3)[1], (reached(0.3 + 1e-6)[0] - reached(0.3 - 1e-6)[0]) / 2e-6, 1e-6)
