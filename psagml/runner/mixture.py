@@ -20,6 +20,14 @@ SIZES = (
 )
 
 
+@dataclasses.dataclass(frozen=True)
+class Mixture:
+    """`mixed_problems` as data for `train`, which can then find its progress again on any processor."""
+
+    key: PRNGKeyArray
+    realizations: int
+
+
 def sample_mixed(key: PRNGKeyArray, size: Scenario) -> Problem:
     """A problem of this size with a random fading model, SNR, weights, user distances and direct link."""
     channel_key, coin_key, level_key, weight_key, distance_key = jax.random.split(key, 5)

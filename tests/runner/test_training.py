@@ -7,9 +7,13 @@ from oracle import KEY
 
 import psagml
 from psagml import InputError
+from psagml.model.link import Link
 from psagml.optim.meta import Task
-from psagml.runner import training_steps
-from psagml.runner.sources import Stored
+from psagml.runner import training_data, training_steps
+from psagml.runner.mixture import Mixture
+from psagml.runner.progress import Progress
+from psagml.runner.sources import Stored, for_device
+from psagml.runner.training_state import Form, Standing, find_run, restored, stored
 
 SMALL = psagml.Scenario(elements=8, antennas=8, channel="rayleigh", snr_db=-5.0)
 SHORT = psagml.PsaGml(particles=4, iterations=3, steps=24)
@@ -33,6 +37,52 @@ def test_a_short_run_improves_fresh_channels_and_survives_an_interruption(tmp_pa
     assert psagml.train(KEY, SHORT, SMALL, report=lambda report: steps.append(report.step), **options) == whole
     assert steps[0] == 60
     assert not any(tmp_path.iterdir())
+
+
+def test_a_run_is_found_again_when_the_processor_rounds_otherwise(tmp_path, monkeypatch):
+    def found(rounding, seed=0):
+        problems = oracle.problem(batch=4, power=rounding)
+        monkeypatch.setattr(training_data, "mixed_problems", lambda *_: [problems])
+        data = training_data.TrainingData(KEY, Mixture(jax.random.key(seed), 4), 4)
+        form = Form(SHORT, jax.tree.map(lambda leaf: leaf * rounding, SHORT.params), True, {"meta_steps": 9})
+        return find_run(KEY, [form], data, Progress(tmp_path))[1:]
+
+    Progress(tmp_path).save(found(1.0)[0], "state", {"step": np.array(6)})
+    assert found(1 + 1e-6)[1] == {"step": 6}
+    assert found(1.0, seed=1)[1] is None
+
+
+@pytest.mark.parametrize("numbered", [False, True], ids=["by name", "by position"])
+def test_a_stored_state_keeps_all_but_the_episodes_that_no_longer_fit(numbered):
+    def standing(fill, episode, params=2):
+        state = training_steps.State({"w": np.full(params, fill)}, (np.full(2, fill + 1),), [episode])
+        return Standing(state, {"w": np.full(params, fill + 2)}, 2 * int(fill), int(fill))
+
+    before = standing(3.0, {"point": np.ones(4)})
+    saved = stored(before)
+    if numbered:
+        reports = [(6, True, 1.5, 0.1, 3), (3, True, 1.6, 0.2, 3)]
+        saved = {str(n): np.asarray(leaf) for n, leaf in enumerate(jax.tree.leaves((*before[:2], reports)))}
+    np.testing.assert_equal(restored(saved, standing(0.0, {"point": np.zeros(4)})), before)
+    for episode in ({"point": np.zeros(5)}, {"point": np.zeros(4), "sides": np.zeros(4)}, {}):
+        np.testing.assert_equal(restored(saved, standing(0.0, episode)), standing(3.0, episode))
+    assert restored(saved, standing(0.0, {"point": np.zeros(4)}, params=3)) is None
+
+
+def test_psa_gml_plus_trains_on_a_function_of_which_nothing_is_kept(tmp_path):
+    def report(now):
+        assert not any(tmp_path.iterdir())
+
+    method = psagml.PsaGmlPlus(particles=2, iterations=1, steps=16)
+    options = {"meta_steps": 24, "batch_size": 2, "realizations": 20, "report": report, "progress_dir": tmp_path}
+    figures = psagml.train(KEY, method, lambda key: psagml.sample(key, SMALL), **options).weights.training
+    assert figures["held_out_wsr"] > 1.1 * figures["initial_held_out_wsr"]
+
+
+def test_validation_reports_the_score_of_the_best_point():
+    link = jax.vmap(Link.of)(for_device(Stored(oracle.problem(weights=np.ones(3))).take(np.zeros(2, int))))
+    task = Task(lambda _, x: -((x - 1) ** 2), lambda size, _: optax.sgd(size), (1,), 1, 1, score=lambda _, x: 10 * x)
+    assert training_steps.validator(task, [(link, np.zeros(2, np.float32))])(0.25) == [3 * 10 * 0.5]
 
 
 def test_no_channel_is_both_trained_and_validated_on():
@@ -75,7 +125,13 @@ def test_the_training_step_lowers_for_accelerators(method):
     [
         ("pso", SMALL, "nothing to train"),
         ("psa-gml", oracle.problem(batch=1), "at least 2 realizations"),
-        ("psa-gml", psagml.Scenario(surface="ms"), "cannot honour"),
+        ("psa-gml", psagml.Scenario(surface="ms"), "cannot honour the surface"),
+        ("structured", oracle.problem(batch=4, objective="fair"), "the objective fair in training"),
+        ("structured", oracle.problem(batch=4, min_rates=1.0), "min_rates in training"),
+        ("structured", oracle.problem(batch=4, users_t=2, user_antennas=2), "user_antennas = 2 in training"),
+        ("structured", oracle.problem(batch=4, direct=True, surface="none"), "'none' in training"),
+        ("psa-gml-plus", oracle.problem(batch=4, csi_error=0.1), "csi_error = 0.1 in training"),
+        ("psa-gml", "channels.npz", "cannot train on str"),
     ],
 )
 def test_what_cannot_be_trained_is_refused(method, data, message):

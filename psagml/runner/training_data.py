@@ -1,0 +1,68 @@
+"""What a method is trained on, and whether it can be."""
+
+from typing import Any
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from psagml.errors import InputError
+from psagml.methods.base import Learned
+from psagml.methods.registry import is_identified
+from psagml.model.objectives import name_of_objective
+from psagml.model.problem import Problem
+from psagml.model.scenario import Scenario
+from psagml.runner.identity import key_words
+from psagml.runner.mixture import Mixture, mixed_problems
+from psagml.runner.sources import Generated, Source, Stored
+
+
+class TrainingData:
+    """The sources of `train`'s data, and what tells them from others."""
+
+    def __init__(self, key: PRNGKeyArray, data: Any, realizations: int) -> None:
+        self.mixture = data if isinstance(data, Mixture) else None
+        if self.mixture is not None:
+            data = mixed_problems(self.mixture.key, self.mixture.realizations)
+        parts = list(data) if isinstance(data, list | tuple) else [data]
+        if not parts:
+            raise InputError("there is nothing to train on")
+        for part in parts:
+            if not isinstance(part, Problem | Scenario) and not callable(part):
+                raise InputError(
+                    f"cannot train on {type(part).__name__}; give a Scenario, a Problem, "
+                    "a function (key) -> Problem, or a list of them"
+                )
+        self.sources: list[Source] = [
+            Stored(part) if isinstance(part, Problem) else Generated(part_key, part, realizations)
+            for part_key, part in zip(jax.random.split(key, len(parts)), parts, strict=True)
+        ]
+
+    def identified(self, method: Learned) -> bool:
+        """Whether none of the user's code is in the run, so that its progress can be kept."""
+        return all(source.identified and is_identified(method, source.first) for source in self.sources)
+
+    def contents(self) -> list[dict[str, Any]]:
+        return [source.identity | {"realizations": source.count} for source in self.sources]
+
+    def recipe(self) -> list[dict[str, Any]]:
+        """Like `contents`, but the same on any processor, where a mixture's last digits are not."""
+        if self.mixture is None:
+            return self.contents()
+        return [{"mixture": key_words(self.mixture.key), "realizations": self.sources[0].count}]
+
+    def check(self, method: Learned) -> None:
+        for source in self.sources:
+            if cause := _untrainable(method, source.first):
+                raise InputError(f"{method.name} cannot honour {cause} in training; train without it")
+            method.check(source.first)
+
+
+def _untrainable(method: Learned, problem: Problem) -> str | None:
+    causes = {
+        f"the objective {name_of_objective(problem.objective)}": problem.objective != "wsr",
+        "min_rates": problem.min_rates is not None,
+        f"user_antennas = {problem.user_antennas}": problem.user_antennas > 1,
+        "the surface 'none'": problem.surface.mode == "none",
+        f"csi_error = {problem.csi_error:g}": problem.csi_error and "csi_error" not in method.task().honours,
+    }
+    return next((cause for cause, holds in causes.items() if holds), None)
