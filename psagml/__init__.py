@@ -1,9 +1,11 @@
 """Precoder and STAR-RIS design for the weighted sum rate, in JAX."""
 
+from psagml import swarm
 from psagml.errors import InputError
 from psagml.files.channels import load_channels
 from psagml.methods.alternating import Ao, AoRestarts, Wmmse
 from psagml.methods.paper import PsaGml, Pso, PsoAdam, PsoSgd, RefineOnly
+from psagml.methods.paper_plus import PsaGmlPlus
 from psagml.methods.registry import load_method, save_method
 from psagml.methods.solve import solve
 from psagml.methods.structured import Structured, StructuredAdam, lstm_optimizer
@@ -27,6 +29,7 @@ __all__ = [
     "Mode",
     "Problem",
     "PsaGml",
+    "PsaGmlPlus",
     "Pso",
     "PsoAdam",
     "PsoSgd",
@@ -54,6 +57,7 @@ __all__ = [
     "save_method",
     "solve",
     "solve_many",
+    "swarm",
     "sweep",
     "train",
     "wsr",

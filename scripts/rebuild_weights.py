@@ -1,23 +1,31 @@
 """Train the weights that ship in the package, from fixed seeds.
 
 Usage: python scripts/rebuild_weights.py [NAME ...]
+
+`swarm` is the schedule of the swarm's coefficients. It comes before `psa-gml-plus`, whose episodes start from it.
 """
 
 import sys
 import time
 
 import jax
+import learn_swarm
+import numpy as np
 
 from psagml.cli.machine import configure_jax
+from psagml.files.weights import Weights, read_weights, write_weights
 from psagml.methods.base import SHIPPED
 from psagml.methods.paper import PsaGml
+from psagml.methods.paper_plus import PsaGmlPlus
 from psagml.methods.registry import SHIPPED_NAMES, save_method
 from psagml.methods.structured import Structured
 from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN
-from psagml.runner.mixture import mixed_problems
+from psagml.optim.swarm import Coefficients
+from psagml.runner.mixture import Mixture
 from psagml.runner.training import Report, train
 
 SEED = 20_000  # far from the seeds that users evaluate with
+SWARM, KNOTS, GENERATIONS = SHIPPED / "swarm.safetensors", 5, 100
 
 
 def show(report: Report) -> None:
@@ -25,10 +33,21 @@ def show(report: Report) -> None:
         print(f"  step {report.step:5d}: held-out WSR {report.wsr:.4f}, {report.gain:+.2%}", flush=True)
 
 
+def write_swarm(knots: np.ndarray) -> None:
+    schedule = dict(zip(Coefficients._fields, knots.astype(float).round(3).T, strict=True))
+    record = {"seed": learn_swarm.SEED, "generations": GENERATIONS, "iterations": learn_swarm.ITERATIONS}
+    write_weights(SWARM, Weights("swarm", schedule, record), {})
+
+
 def rebuild(name: str) -> None:
+    if name == "swarm":
+        return write_swarm(learn_swarm.learn(KNOTS, GENERATIONS))
     data_key, key = jax.random.split(jax.random.key(SEED + SHIPPED_NAMES.index(name)))
     if name == "structured":
-        method = train(key, Structured(), mixed_problems(data_key, 2048), meta_steps=3000, batch_size=8, report=show)
+        method = train(key, Structured(), Mixture(data_key, 2048), meta_steps=3000, batch_size=8, report=show)
+    elif name == "psa-gml-plus":
+        untrained = PsaGmlPlus(**read_weights(SWARM)[0].params)
+        method = train(key, untrained, Mixture(data_key, 320), meta_steps=600, batch_size=8, report=show)
     elif name == "psa-gml":
         method = train(key, PsaGml(), [MAIN, INTERFERENCE_LIMITED], meta_steps=12_000, batch_size=8, report=show)
     else:
@@ -39,7 +58,7 @@ def rebuild(name: str) -> None:
 
 if __name__ == "__main__":
     configure_jax()
-    for name in sys.argv[1:] or SHIPPED_NAMES:
+    for name in sys.argv[1:] or ("swarm", *SHIPPED_NAMES):
         print(name, flush=True)
         started = time.perf_counter()
         rebuild(name)

@@ -7,23 +7,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from psagml.methods import paper_coordinates
+from psagml.methods import paper_coordinates, wmmse_precoder
 from psagml.methods.base import Method
-from psagml.model.linalg import abs2, matmul
+from psagml.model.linalg import matmul, scale
 from psagml.model.link import Link
-from psagml.model.precoders import at_full_power, regularized_zero_forcing, wmmse_update
+from psagml.model.precoders import at_full_power, regularized_zero_forcing
 from psagml.model.problem import Problem, Solution
-from psagml.model.rates import gain_slope
+from psagml.model.rates import gain_slope, user_rates
 from psagml.optim.ascent import Ascent, finite_or_zero, iterate_until, select
 from psagml.optim.transforms import unit_columns
+
+LEAST_GAIN = 1e-3  # relative; with more than this in sight, wmmse has not converged
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Ao(Method):
     """The paper's baseline: a gradient step on the coefficients with W held fixed, then regularised zero forcing.
 
-    It stops once five iterations running change the WSR by at most `tolerance` each, relatively, or after
-    `steps` iterations.
+    Attributes:
+        steps: The most iterations. If they run out, the solution's `converged` is False.
+        step_size: The factor on the gradient, once that is scaled for the size and the SNR.
+        tolerance: It stops once the WSR has moved by no more than this, relatively, over 100 iterations.
     """
 
     name = "ao"
@@ -35,24 +39,34 @@ class Ao(Method):
         def channel(surface: Array) -> Array:
             return link.channel(paper_coordinates.coefficients(surface))
 
-        def visit(surface: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        def visit(surface: Array) -> tuple[Array, Array, tuple[Array, Array]]:
             A, pull_back = jax.vjp(channel, surface)
             W = regularized_zero_forcing(A)
             value, slope = jax.value_and_grad(link.wsr)(A, W)
             # The gradient shrinks with 1/N and at low SNR. Undoing both lets one step size serve every setting.
-            return (surface, W, finite_or_zero(pull_back(slope)[0] * link.elements / gain_slope(value))), value
+            gradient = finite_or_zero(pull_back(slope)[0] * link.elements / gain_slope(value))
+            return surface + self.step_size * gradient, value, (surface, W)
 
-        first = visit(paper_coordinates.unbounded(paper_coordinates.random_particle(key, link)))
-        return iterate_until(lambda at: visit(at[0] + self.step_size * at[2]), *first, self.tolerance, self.steps)
+        start = paper_coordinates.unbounded(paper_coordinates.random_particle(key, link))
+        blank = (start, jnp.zeros((link.antennas, link.users), link.H.dtype))
+        return iterate_until(visit, start, blank, self.tolerance, self.steps)
+
+    def precoder(self, link: Link, v: Array) -> Array:
+        return regularized_zero_forcing(link.channel(v))
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
-        ((surface, W, _), _, history), converged = self.run(key, link)
+        ((surface, W), _, history), converged = self.run(key, link)
         return link.solution(problem, W, paper_coordinates.coefficients(surface), history, converged)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AoRestarts(Ao):
-    """The best of several runs of `ao` from random starts."""
+    """The best of several runs of `ao` from random starts.
+
+    Attributes:
+        starts: How many runs. `converged` needs all of them to have stopped, since any other could still overtake.
+        steps, step_size, tolerance: Of each run, as for `Ao`.
+    """
 
     name = "ao-restarts"
     starts: int = 20
@@ -61,8 +75,8 @@ class AoRestarts(Ao):
         return self.starts
 
     def run(self, key: PRNGKeyArray, link: Link) -> tuple[Ascent, Array]:
-        runs = jax.vmap(lambda key: Ao.run(self, key, link))(jax.random.split(key, self.starts))
-        return jax.tree.map(lambda leaf: leaf[jnp.nanargmax(runs[0].value)], runs)
+        runs, converged = jax.vmap(lambda key: Ao.run(self, key, link))(jax.random.split(key, self.starts))
+        return jax.tree.map(lambda leaf: leaf[jnp.argmax(runs.value)], runs), converged.all()
 
 
 class _Climb(NamedTuple):
@@ -85,11 +99,17 @@ class _Alternation(NamedTuple):
 class Wmmse(Method):
     """WMMSE for the precoder, alternating with gradient steps on the surface that are taken only if they gain.
 
-    It stops once five iterations running gain at most `tolerance` each, relatively. If `steps` iterations come first,
-    the solution's `converged` is False.
+    Users may have several antennas. `converged` is True if it stopped within `steps`, and at a point with no slope
+    left: at a very high SNR, rounding can halt it far from one.
+
+    Attributes:
+        steps: The most iterations.
+        tolerance: It stops once 100 iterations together have gained no more than this, relatively.
+        surface_steps: Gradient steps on the surface in each iteration.
     """
 
     name = "wmmse"
+    abilities = frozenset({"antennas"})
     steps: int = 2000
     tolerance: float = 1e-5
     surface_steps: int = 3
@@ -102,38 +122,58 @@ class Wmmse(Method):
 
         @jax.value_and_grad
         def measure(surface: Array) -> Array:
-            return link.rate(abs2(matmul(link.H * link.for_users(link.surface.relaxed(surface)), streams) + direct))
+            amplitudes = matmul(link.H * link.for_users(link.surface.relaxed(surface)), streams) + direct
+            return jnp.sum(link.weights * user_rates(amplitudes, link.together))
 
-        def step(_: Array, at: _Climb) -> _Climb:
+        def step(index: Array, at: _Climb) -> _Climb:
             direction = at.gradient * jax.lax.rsqrt(jnp.mean(at.gradient**2) + 1e-30)
             surface = unit_columns(at.surface + at.step_size * direction + 0.9 * at.move)
-            value, gradient = measure(surface)
+            # The first pass only measures where it stands, which is cheaper than compiling `measure` twice.
+            value, gradient = measure(jnp.where(index == 0, at.surface, surface))
             taken = _Climb(surface, value, gradient, surface - at.surface, jnp.minimum(1.2 * at.step_size, 1))
             refused = at._replace(move=jnp.zeros_like(at.move), step_size=jnp.maximum(at.step_size / 2, 1e-7))
-            return select(value > at.value, taken, refused)
+            measured = at._replace(value=value, gradient=gradient)
+            return select(index == 0, measured, select(value > at.value, taken, refused))
 
-        value, gradient = measure(at.surface)
-        return jax.lax.fori_loop(0, self.surface_steps, step, at._replace(value=value, gradient=gradient))
+        return jax.lax.fori_loop(0, self.surface_steps + 1, step, at)
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
-        def alternate(state: _Alternation) -> tuple[_Alternation, Array]:
+        def alternate(state: _Alternation) -> tuple[_Alternation, Array, tuple[Array, Array]]:
             # At high SNR each block can move only a little while the other stands still, so carry on along the
             # last iteration's joint move first, if that ends higher.
             surface = unit_columns(state.at.surface + state.reach * (state.at.surface - state.last_surface))
             A = link.channel(link.surface.relaxed(surface))
-            W = wmmse_update(A, at_full_power(state.W + state.reach * (state.W - state.last_W)), link.weights)
+            W = wmmse_precoder.update(link, A, at_full_power(state.W + state.reach * (state.W - state.last_W)))
             gains = link.wsr(A, W) >= state.at.value
             W, at = select(gains, (W, state.at._replace(surface=surface)), (state.W, state.at))
             at = self._climb(link, W, at)
             reach = jnp.where(gains, 1 / (2 - state.reach), 0)
-            return _Alternation(W, at, state.W, state.at.surface, reach), at.value
+            return _Alternation(W, at, state.W, state.at.surface, reach), state.at.value, (state.W, state.at.surface)
 
         dtype = link.weights.dtype
         surface = unit_columns(jax.random.normal(key, (4, link.elements), dtype))
         A = link.channel(link.surface.relaxed(surface))
-        W, zeros = regularized_zero_forcing(A), jnp.zeros_like(surface)
+        W, zeros = wmmse_precoder.first_precoder(jax.random.fold_in(key, 1), link, A), jnp.zeros_like(surface)
         first = _Climb(surface, link.wsr(A, W), zeros, zeros, jnp.array(0.01, dtype))
         state = _Alternation(W, first, W, surface, jnp.zeros((), dtype))
-        run, converged = iterate_until(alternate, state, first.value, self.tolerance, self.steps)
-        W, last, *_ = run.best
-        return link.solution(problem, W, link.surface.relaxed(last.surface), run.history, converged)
+        ((W, surface), value, history), stopped = iterate_until(
+            alternate, state, (W, surface), self.tolerance, self.steps
+        )
+        converged = stopped & (_gain_in_sight(link, W, surface) <= max(LEAST_GAIN, self.tolerance) * value)
+        return link.solution(problem, W, link.surface.relaxed(surface), history, converged)
+
+
+def _gain_in_sight(link: Link, W: Array, surface: Array) -> Array:
+    """Roughly the WSR left to gain, from its slope in the surface and in the streams' powers.
+
+    The precoder follows both by one update, so the slope is that along the ridge and not of its steep sides.
+    """
+
+    def followed(surface: Array, amplitudes: Array) -> Array:
+        A = link.channel(link.surface.relaxed(surface))
+        return link.wsr(A, wmmse_precoder.update(link, A, at_full_power(scale(W, amplitudes[None]))))
+
+    value, slopes = jax.value_and_grad(followed, (0, 1))(surface, jnp.ones(link.columns, surface.dtype))
+    # The curvature in each of n coordinates is about `gain_slope` / n.
+    unit = jnp.maximum(gain_slope(value), 1e-30)
+    return unit * sum(slope.shape[-1] * jnp.sum((slope / unit) ** 2) for slope in finite_or_zero(slopes)) / 4

@@ -15,6 +15,7 @@ from psagml.files.weights import read_weights, write_weights
 from psagml.methods.alternating import Ao, AoRestarts, Wmmse
 from psagml.methods.base import SHIPPED, Learned, Method, Solver, shipped_weights
 from psagml.methods.paper import PsaGml, Pso, PsoAdam, PsoSgd, RefineOnly
+from psagml.methods.paper_plus import PsaGmlPlus
 from psagml.methods.random import Random
 from psagml.methods.structured import Structured, StructuredAdam
 from psagml.model.problem import Problem
@@ -22,10 +23,23 @@ from psagml.model.surfaces import BUILT_IN_MODES
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind
-    for kind in (Random, Ao, AoRestarts, RefineOnly, Pso, PsoSgd, PsoAdam, PsaGml, Wmmse, StructuredAdam, Structured)
+    for kind in (
+        Random,
+        Ao,
+        AoRestarts,
+        RefineOnly,
+        Pso,
+        PsoSgd,
+        PsoAdam,
+        PsaGml,
+        PsaGmlPlus,
+        Wmmse,
+        StructuredAdam,
+        Structured,
+    )
 }
 DEFAULT_METHOD = Structured.name
-SHIPPED_NAMES = ("psa-gml", "psa-gml-main", "psa-gml-interference", "structured")
+SHIPPED_NAMES = ("psa-gml", "psa-gml-main", "psa-gml-interference", "structured", "psa-gml-plus")
 
 
 def resolve(method: Any) -> Solver:

@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array
 
 Tree = TypeVar("Tree")
-PATIENCE = 5  # one small change can be a refused step or the turn of an oscillation
+PATIENCE = 100  # a crawl along a ridge, or the way off a plateau, can look like rest for dozens of iterations
 
 
 class Ascent(NamedTuple):
@@ -33,19 +33,32 @@ def step_up(rule: optax.GradientTransformation, gradient: Any, point: Any, state
     return optax.apply_updates(point, updates), state
 
 
-def ascend(objective: Callable[[Any], Array], start: Any, rule: optax.GradientTransformation, steps: int) -> Ascent:
-    """Take `steps` gradient steps and keep the best iterate. A NaN is never the best."""
+def improve(
+    measure: Callable[[Any], tuple[Array, Any]],
+    start: Any,
+    rule: optax.GradientTransformation,
+    steps: int,
+    incumbent: tuple[Array, Any],
+) -> Ascent:
+    """Take `steps` gradient steps on `measure(point) -> (value, outcome)`, and keep the best outcome.
+
+    That is the incumbent's, unless an iterate beats its value. A NaN is never the best.
+    """
 
     def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Array]:
-        point, state, best, best_value = carry
-        value, gradient = jax.named_call(jax.value_and_grad(objective), name="gradient")(point)
-        best, best_value = select(value > best_value, (point, value), (best, best_value))
-        return (*step_up(rule, gradient, point, state), best, best_value), value
+        point, state, best = carry
+        found, gradient = jax.named_call(jax.value_and_grad(measure, has_aux=True), name="gradient")(point)
+        return (*step_up(rule, gradient, point, state), select(found[0] > best[0], found, best)), found[0]
 
     # One more pass scores the last iterate. Its step is dropped, which is cheaper than compiling the objective twice.
-    lowest = jnp.array(-jnp.inf, jax.tree.leaves(start)[0].dtype)
-    (_, _, best, value), history = jax.lax.scan(step, (start, rule.init(start), start, lowest), length=steps + 1)
+    (_, _, (value, best)), history = jax.lax.scan(step, (start, rule.init(start), incumbent), length=steps + 1)
     return Ascent(best, value, history)
+
+
+def ascend(objective: Callable[[Any], Array], start: Any, rule: optax.GradientTransformation, steps: int) -> Ascent:
+    """Take `steps` gradient steps and keep the best iterate."""
+    lowest = jnp.array(-jnp.inf, jax.tree.leaves(start)[0].dtype)
+    return improve(lambda point: (objective(point), point), start, rule, steps, (lowest, start))
 
 
 def follow(
@@ -60,24 +73,29 @@ def follow(
 
 
 def iterate_until(
-    update: Callable[[Any], tuple[Any, Array]], start: Any, value: Array, tolerance: float, limit: int
+    visit: Callable[[Any], tuple[Any, Array, Any]], start: Any, blank: Any, tolerance: float, limit: int
 ) -> tuple[Ascent, Array]:
-    """Repeat `update` until `PATIENCE` changes running are within the relative `tolerance`, and keep the best state.
+    """Repeat `visit(state) -> (the next state, this one's value, its outcome)`, and keep the best outcome.
 
-    Also returns whether that happened within `limit` iterations. The history repeats its last value from there on.
+    It stops once the value has stayed within the relative `tolerance` of one level for `PATIENCE` iterations, and also
+    returns whether that happened within `limit`. The history repeats its last value from there on. `blank` has an
+    outcome's shapes.
     """
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
         count, calm, *_ = carry
-        return (count < limit) & (calm < PATIENCE)
+        return (count <= limit) & (calm < PATIENCE)
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, calm, state, previous, (best, best_value, history) = carry
-        state, value = update(state)
-        best, best_value = select(value > best_value, (state, value), (best, best_value))
-        calm = jnp.where(jnp.abs(value - previous) <= tolerance * jnp.abs(value), calm + 1, 0)
-        return count + 1, calm, state, value, Ascent(best, best_value, history.at[count + 1].set(value))
+        count, calm, level, state, (best, best_value, history) = carry
+        state, value, outcome = visit(state)
+        best, best_value = select(value > best_value, (outcome, value), (best, best_value))
+        stays = jnp.abs(value - level) <= tolerance * jnp.abs(value)
+        run = Ascent(best, best_value, history.at[count].set(value))
+        return count + 1, jnp.where(stays, calm + 1, 0), jnp.where(stays, level, value), state, run
 
-    first = (jnp.array(0), jnp.array(0), start, value, Ascent(start, value, jnp.full(limit + 1, value)))
-    count, calm, _, last, run = jax.lax.while_loop(unfinished, iterate, first)
-    return run._replace(history=jnp.where(jnp.arange(limit + 1) <= count, run.history, last)), calm >= PATIENCE
+    lowest = jnp.array(-jnp.inf, jax.tree.leaves(start)[0].real.dtype)
+    first = (jnp.array(0), jnp.array(0), lowest, start, Ascent(blank, lowest, jnp.full(limit + 1, lowest)))
+    count, calm, _, _, run = jax.lax.while_loop(unfinished, iterate, first)
+    history = jnp.where(jnp.arange(limit + 1) < count, run.history, run.history[count - 1])
+    return run._replace(history=history), calm >= PATIENCE

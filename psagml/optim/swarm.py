@@ -1,40 +1,47 @@
-"""Particle swarm maximisation over a box."""
+"""Particle swarm maximisation over a box. `psagml.swarm` is its public face."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 Fitness = Callable[[Array], Array]
 
 
 class Coefficients(NamedTuple):
-    inertia: float = 0.7
-    cognitive: float = 1.5
-    social: float = 1.5
+    """The share of its velocity that a particle keeps, and the pulls to its own best and to the swarm's."""
+
+    inertia: Any = 0.7
+    cognitive: Any = 1.5
+    social: Any = 1.5
 
 
 class State(NamedTuple):
+    """A swarm between two iterations."""
+
     position: Array  # (particles, dimensions)
     velocity: Array
     best_position: Array
     best_fitness: Array  # (particles,)
+    lower: Array  # (dimensions,)
+    upper: Array
 
     @property
     def leader(self) -> Array:
+        """The best position so far."""
         return self.best_position[jnp.argmax(self.best_fitness)]
 
-
-@jax.named_scope("fitness")
-def _score(fitness: Fitness, positions: Array) -> Array:
-    values = jax.vmap(fitness)(positions)
-    return jnp.where(jnp.isnan(values), -jnp.inf, values)  # a NaN would win the argmax
+    @property
+    def value(self) -> Array:
+        """The leader's fitness."""
+        return self.best_fitness.max()
 
 
 def draw_seeds(key: PRNGKeyArray, particles: int) -> Array:
-    """The randomness of one `step`."""
+    """The randomness of one `move`."""
     return jax.random.bits(key, (particles, 1), jnp.uint32)
 
 
@@ -52,38 +59,59 @@ def _uniform_pair(seeds: Array, like: Array) -> tuple[Array, Array]:
     return ((bits >> 16).astype(like.dtype) + 0.5) / 2**16, ((bits & 0xFFFF).astype(like.dtype) + 0.5) / 2**16
 
 
-def init(key: PRNGKeyArray, fitness: Fitness, upper: Array, particles: int) -> State:
-    """Positions uniform in [0, upper], and velocities within a tenth of the box either way."""
+def scatter(key: PRNGKeyArray, lower: Array, upper: Array, particles: int) -> State:
+    """Positions uniform in the box, and velocities within a tenth of it either way. Nothing is scored yet."""
     place, speed = jax.random.uniform(key, (2, particles, len(upper)), upper.dtype)
-    position = place * upper[None]
-    return State(position, (speed - 0.5) * 0.2 * upper[None], position, _score(fitness, position))
+    width = (upper - lower)[None]
+    position = lower[None] + place * width
+    return State(
+        position, (speed - 0.5) * 0.2 * width, position, jnp.full(particles, -jnp.inf, upper.dtype), lower, upper
+    )
 
 
-def step(seeds: Array, state: State, fitness: Fitness, upper: Array, coefficients: Coefficients) -> State:
+def move(seeds: Array, state: State, coefficients: Coefficients) -> State:
     own_pull, leader_pull = _uniform_pair(seeds, state.position)
     velocity = (
         coefficients.inertia * state.velocity
         + coefficients.cognitive * own_pull * (state.best_position - state.position)
         + coefficients.social * leader_pull * (state.leader[None] - state.position)
     )
-    position = jnp.clip(state.position + velocity, 0, upper[None])
-    values = _score(fitness, position)
-    best_position = jnp.where((values > state.best_fitness)[:, None], position, state.best_position)
-    return State(position, velocity, best_position, jnp.maximum(values, state.best_fitness))
+    position = jnp.clip(state.position + velocity, state.lower[None], state.upper[None])
+    return state._replace(position=position, velocity=velocity)
+
+
+def score(state: State, fitness: Fitness) -> State:
+    """Update each particle's best. A NaN is never better."""
+    values = jax.named_call(jax.vmap(fitness), name="fitness")(state.position)
+    better = values > state.best_fitness
+    return state._replace(
+        best_position=jnp.where(better[:, None], state.position, state.best_position),
+        best_fitness=jnp.where(better, values, state.best_fitness),
+    )
+
+
+def scheduled(knots: Any, iterations: int) -> Any:
+    """A value for each iteration, on straight lines between knots that are spread evenly from the first to the last."""
+    count = len(knots)
+    places = np.linspace(0, count - 1, iterations)
+    return np.maximum(1 - np.abs(places[:, None] - np.arange(count)[None]), 0) @ knots
 
 
 @jax.named_scope("swarm")
-def maximize(
-    key: PRNGKeyArray, fitness: Fitness, upper: Array, particles: int, iterations: int, coefficients: Coefficients
-) -> tuple[Array, Array]:
-    """The best position found, and the best fitness at the start and after each iteration."""
+def maximize(key: PRNGKeyArray, fitness: Fitness, upper: Array, particles: int, schedule: Any) -> tuple[Array, Array]:
+    """The best position found in [0, upper], and the best fitness at the start and after each iteration.
 
-    def iterate(state: State, seeds: Array) -> tuple[State, Array]:
-        return step(seeds, state, fitness, upper, coefficients), state.best_fitness.max()
+    `schedule` has a row of `Coefficients` for each iteration.
+    """
+
+    def iterate(state: State, inputs: tuple[Array, Array]) -> tuple[State, Array]:
+        state = score(state, fitness)
+        return move(inputs[0], state, Coefficients(*inputs[1])), state.value
 
     init_key, steps_key = jax.random.split(key)
-    start = init(init_key, fitness, upper, particles)
+    # One more pass scores the last positions. Its move is dropped, which is cheaper than compiling the fitness twice.
+    rows = jnp.pad(jnp.asarray(schedule, upper.dtype), ((0, 1), (0, 0)))
     # Drawn in one go, since on a CPU each call of the generator is a loop of its own.
-    seeds = jax.vmap(draw_seeds, (0, None))(jax.random.split(steps_key, iterations), particles)
-    state, history = jax.lax.scan(iterate, start, seeds)
-    return state.leader, jnp.append(history, state.best_fitness.max())
+    seeds = jax.vmap(draw_seeds, (0, None))(jax.random.split(steps_key, len(rows)), particles)
+    state, history = jax.lax.scan(iterate, scatter(init_key, jnp.zeros_like(upper), upper, particles), (seeds, rows))
+    return state.leader, history

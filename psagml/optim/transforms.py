@@ -39,3 +39,19 @@ def limit_speed(limit: optax.Schedule) -> optax.GradientTransformation:
         return bound * jnp.tanh(step / bound), count + 1
 
     return optax.GradientTransformation(lambda _: jnp.zeros((), jnp.int32), update)
+
+
+def to_unit_rms() -> optax.GradientTransformation:
+    """Divide an array by its root mean square, whatever its scale. Zeros stay zeros."""
+
+    def normalised(gradient: Array, _: Any) -> Array:
+        largest = jnp.abs(gradient).max()
+        gradient = gradient / jnp.where(largest > 0, largest, 1)
+        return gradient * jax.lax.rsqrt(jnp.mean(gradient**2) + 1e-30)
+
+    return optax.stateless(normalised)
+
+
+def fade_out(steps: Array | int) -> optax.GradientTransformation:
+    """Scale step t by (1 - t / steps)²."""
+    return optax.scale_by_schedule(lambda count: jnp.maximum(1 - count / jnp.maximum(steps, 1), 0) ** 2)

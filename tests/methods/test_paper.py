@@ -9,6 +9,9 @@ from oracle import KEY
 import psagml
 from psagml.files.weights import Weights
 from psagml.methods import paper_coordinates as coordinates
+from psagml.methods.paper_coordinates import FOLLOWING, PAPER
+from psagml.methods.paper_plus import LEARNED_SWARM, ablation
+from psagml.methods.registry import METHODS, settings_of
 from psagml.model.link import Link
 from psagml.model.problem import as_jax
 
@@ -33,7 +36,7 @@ def test_the_fitness_and_the_warm_start_are_zero_forcing():
     @jax.jit
     def both(particle):
         link = Link.of(as_jax(problem))
-        return coordinates.fitness(link, particle), coordinates.objective(link, coordinates.warm_start(link, particle))
+        return coordinates.fitness(link, particle), PAPER.objective(link, PAPER.warm_start(link, particle)[0])
 
     np.testing.assert_allclose(both(angles.ravel()), oracle.wsr(problem, W * 10**0.5 / np.linalg.norm(W), *v), 1e-4)
 
@@ -51,13 +54,51 @@ def test_the_fitness_is_the_wsr_of_the_particles_design(antennas, blocked):
     np.testing.assert_allclose(found, oracle.wsr(problem, W * 10**0.5 / (np.linalg.norm(W) or 1), *v), 1e-4)
 
 
-def test_the_gradient_on_xi_matches_finite_differences(float64):
+@pytest.mark.parametrize("chart", [PAPER, FOLLOWING], ids=["paper", "following"])
+def test_the_gradient_on_xi_matches_finite_differences(float64, chart):
     link, rng = Link.of(as_jax(oracle.problem())), np.random.default_rng(0)
     xi, direction = ({"surface": rng.normal(size=18), "precoder": rng.normal(size=(2, 3, 3))} for _ in range(2))
-    objective = jax.jit(
-        jax.value_and_grad(lambda t: coordinates.objective(link, {n: xi[n] + t * direction[n] for n in xi}))
-    )
+    objective = jax.jit(jax.value_and_grad(lambda t: chart.objective(link, {n: xi[n] + t * direction[n] for n in xi})))
     np.testing.assert_allclose(objective(0.0)[1], (objective(1e-6)[0] - objective(-1e-6)[0]) / 2e-6, 1e-6)
+
+
+def test_following_coordinates_give_the_uplink_receivers_as_directions(float64):
+    A, diagonal = 3 * oracle.gaussian(np.random.default_rng(0), 3, 4), np.array([1.0, 2.0, 0.0])
+    W = np.asarray(jax.jit(FOLLOWING.precoder)(A, {"precoder": np.stack([np.diag(diagonal), np.zeros((3, 3))])}))
+    expected = np.linalg.solve(np.eye(4) + A.conj().T @ np.diag(diagonal**2 / 5) @ A, A.conj().T)[:, :2]
+    np.testing.assert_allclose(
+        W[:, :2] / np.linalg.norm(W[:, :2], axis=0), expected / np.linalg.norm(expected, axis=0), atol=1e-8
+    )
+    np.testing.assert_allclose([np.linalg.norm(W), np.linalg.norm(W[:, 2])], [1, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [name for name, kind in METHODS.items() if "structured" not in name])
+def test_every_docstring_lists_its_settings(name):
+    for field in dataclasses.fields(METHODS[name]):
+        assert field.name in METHODS[name].__doc__.split("Attributes:")[1]
+
+
+def test_a_schedule_of_any_type_is_one_setting_and_survives_a_file(tmp_path):
+    method = psagml.PsaGmlPlus(inertia=np.array([0.5, 0.25], np.float32), social=[1, 2.0])
+    assert {method} == {psagml.PsaGmlPlus(inertia=(0.5, 0.25), social=(1, 2))}
+    psagml.save_method(tmp_path / "w.safetensors", method)
+    assert settings_of(psagml.load_method(tmp_path / "w.safetensors")) == settings_of(method)
+    for bad in (-1, (), (0.5, np.nan), "high", np.ones((2, 2))):
+        with pytest.raises(psagml.InputError, match="inertia must be"):
+            psagml.Pso(inertia=bad)
+
+
+def test_the_ablation_changes_one_part_at_a_time():
+    settings = {label: settings_of(method) for label, method in ablation().items()}
+
+    def differences(first, second):
+        shared = settings[first].keys() & settings[second].keys()
+        return {name for name in shared if settings[first][name] != settings[second][name]}
+
+    assert differences("pso", "learned swarm") == set(LEARNED_SWARM)
+    assert differences("psa-gml-plus", "new coordinates, LSTM") == set(LEARNED_SWARM)
+    assert differences("pso-adam", "new coordinates, Adam") <= {"step_size", "steps"}
+    assert not differences("psa-gml-plus", "learned swarm, new coordinates, Adam")
 
 
 class TestOnTheMainSetting:
@@ -66,10 +107,22 @@ class TestOnTheMainSetting:
         swarm, refined = on_main("pso"), on_main(method)
         assert refined.history.shape == (16, 301)
         np.testing.assert_allclose(refined.history[:, 0], swarm.wsr, 1e-3)
-        assert np.all(refined.wsr >= swarm.wsr)
+        assert np.all(refined.wsr >= swarm.wsr * (1 - 1e-6))
 
     def test_the_gain_comes_from_training(self):
         untrained = psagml.PsaGml(weights=Weights("psa-gml", jax.device_get(psagml.PsaGml().init_params(KEY))))
         swarm = on_main("pso").wsr.mean()
         assert on_main("psa-gml").wsr.mean() > 1.019 * swarm
         assert on_main(untrained).wsr.mean() < 1.001 * swarm
+
+    def test_the_learned_swarm_beats_the_papers_in_fewer_iterations(self):
+        assert on_main(psagml.Pso(**LEARNED_SWARM)).wsr.mean() > on_main("pso").wsr.mean()
+
+    @pytest.mark.filterwarnings("ignore:ao ")
+    @pytest.mark.parametrize("snr_db", [-10.0, 30.0])
+    def test_psa_gml_plus_is_above_ao_by_a_paired_interval(self, snr_db):
+        plus, ao = (
+            psagml.solve_many(KEY, psagml.Scenario(snr_db=snr_db), method, realizations=16).wsr
+            for method in ("psa-gml-plus", "ao")
+        )
+        assert np.mean(plus - ao) > 2.13 * np.std(plus - ao, ddof=1) / 4

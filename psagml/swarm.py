@@ -1,0 +1,85 @@
+"""The particle swarm, for your own fitness, box and loop. It maximises.
+
+    state = swarm.init(key, fitness, lower, upper)
+    for key in keys:
+        state = swarm.step(key, state, fitness)
+    state.leader, state.value
+
+Both functions are pure, so they work inside `jit`, `vmap` and `scan`.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from psagml.errors import InputError, is_concrete, plain, require_count, require_number
+from psagml.optim import swarm as _swarm
+from psagml.optim.swarm import Coefficients, Fitness, State
+
+__all__ = ["Coefficients", "State", "init", "step"]
+_PAPER = Coefficients()
+
+
+def _box(lower: Any, upper: Any) -> list[Array]:
+    known = is_concrete((lower, upper))
+    library = np if known else jnp  # NumPy keeps constants checkable inside a trace
+    bounds = [library.asarray(bound) for bound in (lower, upper)]
+    shapes = {bound.shape for bound in bounds} - {()}
+    if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
+        raise InputError(
+            "lower and upper must have one entry for each dimension, though one of them may be a single number; "
+            f"their shapes are {bounds[0].shape} and {bounds[1].shape}"
+        )
+    if any(np.iscomplexobj(bound) for bound in bounds):
+        raise InputError("lower and upper must be real; give a complex variable two dimensions")
+    dtype = jnp.result_type(float)
+    lower, upper = (library.broadcast_to(bound.astype(dtype), shape) for bound in bounds)
+    if known and not np.all(np.isfinite(upper - lower) & (lower <= upper)):
+        raise InputError("the box must be finite, with lower at most upper in every dimension")
+    return [jnp.asarray(lower), jnp.asarray(upper)]
+
+
+def _scored(state: State, fitness: Fitness) -> State:
+    def checked(position: Array) -> Array:
+        value = jnp.asarray(fitness(position))
+        if value.shape or jnp.iscomplexobj(value):
+            raise InputError(f"fitness must return one real number, not {value.dtype} of shape {value.shape}")
+        return value.astype(position.dtype)
+
+    return _swarm.score(state, checked)
+
+
+def init(key: PRNGKeyArray, fitness: Fitness, lower: ArrayLike, upper: ArrayLike, particles: int = 20) -> State:
+    """A swarm spread uniformly over a box, and scored.
+
+    Args:
+        key: A JAX random key.
+        fitness: From one position (D,) to the number to maximise, written in JAX. A NaN ranks last.
+        lower: The box's lower bounds (D,), or one number for all.
+        upper: Its upper bounds, likewise. One of the two must give D.
+        particles: The swarm's size.
+    """
+    require_count("particles", particles)
+    lower, upper = _box(lower, upper)
+    return _scored(_swarm.scatter(key, lower, upper, int(particles)), fitness)
+
+
+def step(key: PRNGKeyArray, state: State, fitness: Fitness, coefficients: Coefficients = _PAPER) -> State:
+    """Move every particle once, within the box, and score it.
+
+        velocity = inertia velocity + cognitive r1 (own best - position) + social r2 (leader - position)
+
+    Args:
+        key: A JAX random key, new at each step. It draws r1 and r2, uniform in (0, 1) for each particle and dimension.
+        state: From `init` or the last step.
+        fitness: As for `init`. Earlier bests are not scored again, so it should stay the same.
+        coefficients: The inertia and the two pulls, which may change from step to step. The defaults are the paper's.
+    """
+    values = [plain(value) for value in coefficients]
+    for name, value in zip(Coefficients._fields, values, strict=True):
+        if is_concrete(value):
+            require_number(name, value)
+    settled = Coefficients(*(jnp.asarray(value, state.position.dtype) for value in values))
+    return _scored(_swarm.move(_swarm.draw_seeds(key, len(state.position)), state, settled), fitness)
