@@ -3,6 +3,7 @@
 from psagml import swarm
 from psagml.errors import InputError
 from psagml.files.channels import load_channels
+from psagml.files.ray_tracing import from_sionna, trace_surface
 from psagml.methods.alternating import Ao, AoRestarts, Wmmse
 from psagml.methods.paper import PsaGml, Pso, PsoAdam, PsoSgd, RefineOnly
 from psagml.methods.paper_plus import PsaGmlPlus
@@ -18,13 +19,17 @@ from psagml.model.surfaces import Mode, Surface, register_mode
 from psagml.runner.batch import solve_many
 from psagml.runner.sources import sample_many
 from psagml.runner.training import train
+from psagml.studies.beams import plot_beams
+from psagml.studies.curves import Curve
 from psagml.studies.plots import plot_coefficients, plot_history, plot_sweep
 from psagml.studies.sweeps import sweep
+from psagml.studies.table import load_sweep
 from psagml.version import __version__
 
 __all__ = [
     "Ao",
     "AoRestarts",
+    "Curve",
     "InputError",
     "Mode",
     "Problem",
@@ -44,9 +49,12 @@ __all__ = [
     "composite_channel",
     "evaluate",
     "expected_wsr",
+    "from_sionna",
     "load_channels",
     "load_method",
+    "load_sweep",
     "lstm_optimizer",
+    "plot_beams",
     "plot_coefficients",
     "plot_history",
     "plot_sweep",
@@ -59,6 +67,7 @@ __all__ = [
     "solve_many",
     "swarm",
     "sweep",
+    "trace_surface",
     "train",
     "wsr",
     "zero_forcing",

@@ -1,10 +1,10 @@
 """What the command line prints: results on stdout, and progress and warnings on stderr."""
 
 import contextlib
-import math
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 import rich.box
@@ -14,8 +14,10 @@ import rich.table
 
 from psagml.model.problem import Problem, Solution
 from psagml.model.surfaces import Surface
-from psagml.model.validation import unserved
-from psagml.studies.statistics import estimate
+from psagml.runner.batch import Runner
+from psagml.runner.progress import Progress
+from psagml.runner.team import Team
+from psagml.studies import summaries
 
 _LOG_SECONDS = 10
 
@@ -26,10 +28,6 @@ def say(text: str) -> None:
 
 def warn(text: str) -> None:
     print(f"psagml: warning: {text}", file=sys.stderr, flush=True)
-
-
-def interval(mean: float, ci95: float, digits: int = 3) -> str:
-    return f"{mean:.{digits}f}" + ("" if math.isnan(ci95) else f" ± {ci95:.{digits}f}")
 
 
 def describe(problems: Problem, count: int, origins: Mapping[str, str]) -> None:
@@ -46,12 +44,9 @@ def describe(problems: Problem, count: int, origins: Mapping[str, str]) -> None:
         say(f"  surface {problems.surface}" + (f", channel error {problems.csi_error:g}" if problems.csi_error else ""))
 
 
-def summarise(solutions: Solution) -> None:
-    say(f"{solutions.method}: mean WSR {interval(*estimate(solutions.wsr), 4)} bit/s/Hz")
-    if solutions.expected_wsr is not None:
-        say(f"  expected WSR under the channel error {interval(*estimate(solutions.expected_wsr), 4)} bit/s/Hz")
-    idle = unserved(solutions.rates)
-    say(f"  unserved users: {idle.sum()} of {solutions.rates.size}, {idle.mean():.2f} for each realization")
+def summarise(solutions: Solution, problem: Problem, channel: str | None = None) -> None:
+    for line in summaries.of_solutions(solutions, problem, channel):
+        say(line)
 
 
 def table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
@@ -83,3 +78,10 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
                 print(f"{label}: {done} of {total}", file=sys.stderr, flush=True)
 
         yield show
+
+
+@contextlib.contextmanager
+def runner(progress_folder: Path | None, team: Team) -> Iterator[Runner]:
+    with Progress(progress_folder) as progress, progress_bar() as show:
+        yield Runner(progress, team, show)
+        team.disband()  # before any process removes its finished chunks

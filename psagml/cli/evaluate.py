@@ -32,7 +32,7 @@ def evaluate(args: Namespace, team: Team) -> int:
     )
 
     solutions = score_designs(inputs.key_of(args), problems, design.W, design.v_t, design.v_r)
-    display.summarise(dataclasses.replace(solutions, method=record.get("method", "design")))
+    display.summarise(dataclasses.replace(solutions, method=record.get("method", "design")), problems)
     if design.claimed_wsr is not None and not np.allclose(design.claimed_wsr, solutions.wsr, rtol=1e-3, atol=1e-3):
         display.warn(
             f"the file claims a mean WSR of {design.claimed_wsr.real.mean():.4f}, which these channels do not give; "

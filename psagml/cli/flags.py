@@ -119,6 +119,14 @@ def _add_method(command: Parser, option: str, text: str) -> None:
         group.add_argument(flag(name), type=kind, metavar="X", help=help_text)
 
 
+def _add_curves(command: Parser) -> None:
+    text = "a line for each, on the same channels, such as surface=es surface=ms,bits=2 surface=none"
+    command.add_argument("--curves", nargs="+", action="extend", metavar="SETTING=VALUE", help=text)
+    command.add_argument(
+        "--baseline", metavar="LABEL", help="give paired gains over this method or curve [the first curve]"
+    )
+
+
 def _add_team(command: Parser) -> None:
     group = command.add_argument_group("several processes")
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
@@ -137,7 +145,8 @@ def build_parser() -> Parser:
         return commands.add_parser(name, help=text, description=text)
 
     command = add("compare", "a table of methods on the same channels")
-    _add_method(command, "--methods", f"from {names} [all]")
+    _add_method(command, "--methods", f"from {names} [all that can honour the problem]")
+    _add_curves(command)
     _add_channels(command, REALIZATIONS)
 
     command = add("solve", "designs for a file, or for generated channels")
@@ -172,7 +181,7 @@ def build_parser() -> Parser:
     )
     command.add_argument("--values", required=True, nargs="+", metavar="X", help="join a position's numbers by commas")
     command.add_argument("--out", required=True, metavar="DIR", help="for sweep.csv, .json, .png and .pdf")
-    command.add_argument("--baseline", metavar="M", help="also give each method's paired gain over this one")
+    _add_curves(command)
     _add_method(command, "--methods", f"from {names} [{' '.join(sweeps.DEFAULT_METHODS)}]")
     _add_generation(command, f"channels at each value [{sweeps.REALIZATIONS}]")
     _add_team(command)

@@ -141,9 +141,3 @@ def methods_of(args: Namespace, names: Sequence[str] | None, defaults: Sequence[
             display.say(f"{flag(setting)} applies to {', '.join(takers)}; the other methods have no such setting")
         methods |= {name: dataclasses.replace(methods[name], **{setting: value}) for name in takers}
     return methods
-
-
-def able_methods(names: Iterable[str], hardware: Sequence[tuple[Surface, float]]) -> list[str]:
-    """Those of a default list that honour every one of these surfaces and channel errors."""
-    posed = [Problem([[0]], [[0]], [[0]], surface=surface, csi_error=error) for surface, error in hardware]
-    return [name for name in names if all(map(METHODS[name]().honours, posed))]

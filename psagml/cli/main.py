@@ -12,20 +12,20 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from psagml.cli import commands, display, flags
+from psagml.cli import commands, comparing, display, flags
 from psagml.cli.evaluate import evaluate
 from psagml.cli.machine import DAMAGED_ENTRY, configure_jax, heal_cache
 from psagml.errors import InputError
 from psagml.runner.team import Team, join
 
 COMMANDS: dict[str, Callable[[Namespace, Team], int | None]] = {
-    "compare": commands.compare,
+    "compare": comparing.compare,
     "solve": commands.solve,
     "evaluate": evaluate,
     "channels": commands.channels,
     "train": commands.train,
-    "sweep": commands.sweep,
-    "reproduce": commands.reproduce,
+    "sweep": comparing.sweep,
+    "reproduce": comparing.reproduce,
 }
 
 

@@ -1,6 +1,10 @@
-"""Channel generators: Saleh-Valenzuela, Rayleigh, and Rician on a physical layout."""
+"""Channel generators: Saleh-Valenzuela, Rayleigh, and Rician on a physical layout.
+
+Further antennas and surfaces draw from a key of their own, so the first of each keeps the channel that it has alone.
+"""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +15,26 @@ from psagml.model.linalg import matmul
 from psagml.model.problem import Problem
 from psagml.model.scenario import MAIN, Scenario, watts
 
-# G (N, Nt), the users' rows (K, N), and the mean amplitude of each user's direct link (K, 1).
-Channels = tuple[Array, Array, Array | float]
+_FURTHER_STREAM = 2**31 - 1  # apart from the keys that `sample` splits off
+
+
+class Channels(NamedTuple):
+    G: Array  # (N, Nt)
+    H: Array  # a row for each user's antenna
+    direct_amplitude: Array | float = 1.0  # the mean on each row of the direct link
+    reflects: Array | None = None
 
 
 def _gaussian(key: PRNGKeyArray, *shape: int) -> Array:
     return jax.random.normal(key, shape, jnp.result_type(complex))
+
+
+def _scattered_rows(key: PRNGKeyArray, further: PRNGKeyArray, scenario: Scenario, size: int) -> Array:
+    """Rich scattering leaves a user's antennas uncorrelated."""
+    if scenario.user_antennas == 1:  # any reshaping would change how XLA rounds the products that follow
+        return _gaussian(key, scenario.users, size)
+    keys = [key, *(jax.random.fold_in(further, antenna) for antenna in range(1, scenario.user_antennas))]
+    return jnp.stack([_gaussian(one, scenario.users, size) for one in keys], 1).reshape(-1, size)
 
 
 def _steering(sines: Array, size: int) -> Array:
@@ -25,13 +43,13 @@ def _steering(sines: Array, size: int) -> Array:
     return jax.lax.complex(jnp.cos(phases), jnp.sin(phases))
 
 
-def _rayleigh(key: PRNGKeyArray, scenario: Scenario) -> Channels:
+def _rayleigh(key: PRNGKeyArray, further: PRNGKeyArray, scenario: Scenario) -> Channels:
     bs_key, users_key = jax.random.split(key)
     G = _gaussian(bs_key, scenario.elements, scenario.antennas)
-    return G, _gaussian(users_key, scenario.users, scenario.elements), 1.0
+    return Channels(G, _scattered_rows(users_key, further, scenario, scenario.elements))
 
 
-def _saleh_valenzuela(key: PRNGKeyArray, scenario: Scenario) -> Channels:
+def _saleh_valenzuela(key: PRNGKeyArray, further: PRNGKeyArray, scenario: Scenario) -> Channels:
     paths = scenario.clusters * scenario.rays
 
     def rays(key: PRNGKeyArray, size: int) -> Array:
@@ -44,44 +62,77 @@ def _saleh_valenzuela(key: PRNGKeyArray, scenario: Scenario) -> Channels:
         gain_key, angle_key = jax.random.split(key)
         return _gaussian(gain_key, paths, 1) / paths**0.5 * rays(angle_key, scenario.elements)
 
+    def rows(keys: tuple[PRNGKeyArray, PRNGKeyArray]) -> Array:
+        at_surface, at_user = faded_rays(keys[0]), rays(keys[1], scenario.user_antennas)
+        return matmul(at_user.T, at_surface.conj())
+
     departure_key, surface_key = jax.random.split(key)
-    at_surface = jax.vmap(faded_rays)(jax.random.split(surface_key, 1 + scenario.users))
-    G = matmul(at_surface[0].T, rays(departure_key, scenario.antennas).conj())
-    return G, at_surface[1:].sum(1).conj(), 1.0
+    keys = jax.random.split(surface_key, 1 + scenario.users)
+    if scenario.user_antennas > 1:
+        first = faded_rays(keys[0])
+        H = jax.lax.map(rows, (keys[1:], jax.random.split(further, scenario.users))).reshape(-1, scenario.elements)
+    else:
+        at_surface = jax.vmap(faded_rays)(keys)
+        first, H = at_surface[0], at_surface[1:].sum(1).conj()
+    return Channels(matmul(first.T, rays(departure_key, scenario.antennas).conj()), H)
 
 
-def _rician(key: PRNGKeyArray, scenario: Scenario) -> Channels:
+def _amplitude(scenario: Scenario, vectors: Array, exponent: float) -> Array:
+    # The path-loss law holds only beyond its reference distance.
+    distance = jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1)
+    return 10 ** (-scenario.reference_loss_db / 20) * distance ** (-exponent / 2)
+
+
+def _response(vectors: Array, size: int, rows: int = 1) -> Array:
+    """Of an array in the y-z plane, towards each of these directions."""
+    direction = vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1e-9)
+    along_z, along_y = _steering(direction[:, 2], rows), _steering(direction[:, 1], size // rows)
+    return (along_z[:, :, None] * along_y[:, None]).reshape(len(vectors), size)
+
+
+def _rician(key: PRNGKeyArray, further: PRNGKeyArray, scenario: Scenario) -> Channels:
     place_key, scatter_key = jax.random.split(key)
-    bs, surface = jnp.array([scenario.bs_position], float), jnp.array([scenario.surface_position], float)
+    bs = jnp.array([scenario.bs_position], float)
     centres = [scenario.users_t_position] * scenario.users_t + [scenario.users_r_position] * scenario.users_r
     area, turn = jax.random.uniform(place_key, (2, scenario.users))
     offset = scenario.user_radius * jnp.sqrt(area) * jnp.exp(2j * jnp.pi * turn)
     users = jnp.array(centres, float) + jnp.stack([offset.real, offset.imag, jnp.zeros_like(area)], 1)
-
-    def amplitude(vectors: Array, exponent: float) -> Array:
-        # The path-loss law holds only beyond its reference distance.
-        distance = jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1)
-        return 10 ** (-scenario.reference_loss_db / 20) * distance ** (-exponent / 2)
-
-    def response(vectors: Array, size: int, rows: int) -> Array:
-        direction = vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1e-9)
-        along_z, along_y = _steering(direction[:, 2], rows), _steering(direction[:, 1], size // rows)
-        return (along_z[:, :, None] * along_y[:, None]).reshape(len(vectors), size)
-
+    if scenario.user_antennas > 1:
+        users = jnp.repeat(users, scenario.user_antennas, 0)
     factor = 10 ** (scenario.rician_factor_db / 10)
     sight, scatter = jnp.sqrt(factor / (factor + 1)), jnp.sqrt(1 / (factor + 1))
-    G, H, _ = _rayleigh(scatter_key, scenario)
-    arrival = response(bs - surface, scenario.elements, scenario.surface_rows)
-    G = sight * arrival.T * response(surface - bs, scenario.antennas, 1) + scatter * G
-    H = sight * response(users - surface, scenario.elements, scenario.surface_rows) + scatter * H
-    return (
-        amplitude(surface - bs, scenario.exponent_bs) * G,
-        amplitude(users - surface, scenario.exponent_users) * H,
-        amplitude(users - bs, scenario.exponent_direct),
+
+    def hops(number: int, place: Any) -> tuple[Array, Array, Array]:
+        surface = jnp.array([place], float)
+        own_key, antennas_key, phase_key = jax.random.split(jax.random.fold_in(further, number), 3)
+        G, H, *_ = _rayleigh(own_key if number else scatter_key, antennas_key, scenario)
+        arrival = _response(bs - surface, scenario.elements, scenario.surface_rows)
+        G = sight * arrival.T * _response(surface - bs, scenario.antennas) + scatter * G
+        line = _response(users - surface, scenario.elements, scenario.surface_rows)
+        towards = (surface - users)[:: scenario.user_antennas]
+        if scenario.user_antennas > 1:
+            line *= _response(towards, scenario.user_antennas).reshape(-1, 1)
+        if number:  # two surfaces' paths differ by very many wavelengths
+            turns = jax.random.uniform(phase_key, (scenario.users, 1))
+            line *= jnp.exp(2j * jnp.pi * jnp.repeat(turns, scenario.user_antennas, 0))
+        H = sight * line + scatter * H
+        return (
+            _amplitude(scenario, surface - bs, scenario.exponent_bs) * G,
+            _amplitude(scenario, users - surface, scenario.exponent_users) * H,
+            jnp.broadcast_to(towards[:, :1] * (surface - bs)[:, :1] > 0, (scenario.users, scenario.elements)),
+        )
+
+    places = scenario.surface_positions or [scenario.surface_position]
+    G, H, reflects = zip(*(hops(number, place) for number, place in enumerate(places)), strict=True)
+    return Channels(
+        jnp.concatenate(G),
+        jnp.concatenate(H, -1),
+        _amplitude(scenario, users - bs, scenario.exponent_direct),
+        None if scenario.surface_positions is None else jnp.concatenate(reflects, -1),
     )
 
 
-_GENERATORS: dict[str, Callable[[PRNGKeyArray, Scenario], Channels]] = {
+_GENERATORS: dict[str, Callable[[PRNGKeyArray, PRNGKeyArray, Scenario], Channels]] = {
     "sv": _saleh_valenzuela,
     "rayleigh": _rayleigh,
     "rician": _rician,
@@ -93,24 +144,28 @@ def sample(key: PRNGKeyArray, scenario: Scenario = MAIN) -> Problem:
     if not isinstance(scenario, Scenario):
         raise InputError(f"expected a psagml.Scenario, not {type(scenario).__name__}")
     surface_key, direct_key = jax.random.split(key)
-    G, H, direct_amplitude = _GENERATORS[scenario.channel](surface_key, scenario)
+    further, further_direct = jax.random.split(jax.random.fold_in(key, _FURTHER_STREAM))
+    G, H, direct_amplitude, reflects = _GENERATORS[scenario.channel](surface_key, further, scenario)
     H_d = None
     if scenario.direct_link:
         gain = direct_amplitude * 10 ** (scenario.direct_gain_db / 20)
-        H_d = gain * _gaussian(direct_key, scenario.users, scenario.antennas)
+        H_d = gain * _scattered_rows(direct_key, further_direct, scenario, scenario.antennas)
     if scenario.channel == "rician":
         power, noise_power = watts(scenario.power_dbm), watts(scenario.noise_dbm)
     else:
         power, noise_power = 10 ** (scenario.snr_db / 10), 1.0
-    real = G.real.dtype
+    weights = scenario.weights or (1 / scenario.users,) * scenario.users
+    fields = scenario.posed | {"weights": weights, "power": power, "noise_power": noise_power}
+    for name in ("weights", "power", "noise_power", "min_rates", "circuit_power"):
+        fields[name] = None if fields[name] is None else jnp.asarray(fields[name], G.real.dtype)
+    rows_t, surfaces = scenario.users_t * scenario.user_antennas, len(scenario.surface_positions or ())
     return Problem(
         G=G,
-        H_t=H[: scenario.users_t],
-        H_r=H[scenario.users_t :],
+        H_t=H[:rows_t],
+        H_r=H[rows_t:],
         H_d=H_d,
-        weights=jnp.asarray(scenario.weights or (1 / scenario.users,) * scenario.users, real),
-        power=jnp.asarray(power, real),
-        noise_power=jnp.asarray(noise_power, real),
-        surface=scenario.hardware,
-        csi_error=scenario.csi_error,
+        user_antennas=scenario.user_antennas,
+        reflects=reflects,
+        surface_sizes=(scenario.elements,) * surfaces if surfaces > 1 else None,
+        **fields,
     )

@@ -1,15 +1,17 @@
 """The settings from which channels are drawn."""
 
 import dataclasses
-import math
-import numbers
 from collections.abc import Collection
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from psagml.errors import InputError, require_choice, require_count, require_number
-from psagml.model.problem import MAX_CSI_ERROR, static
+from psagml.errors import InputError, is_concrete, plain, require_choice, require_count, require_number
+from psagml.model.fields import array, declared, pytree, static
+from psagml.model.objectives import check_objective
+from psagml.model.problem import MAX_CSI_ERROR
 from psagml.model.surfaces import Surface
 
 CHANNEL_MODELS = ("sv", "rayleigh", "rician")
@@ -17,6 +19,8 @@ SIZE_LIMITS = {"elements": 65_536, "antennas": 4_096, "users": 512}
 Position = tuple[float, float, float]
 
 POSITIONS = ("bs_position", "surface_position", "users_t_position", "users_r_position")
+# The settings that say what is asked of the channels, and play no part in drawing them.
+POSING = ("surface", "bits", "time_share", "csi_error", "objective", "min_rates", "circuit_power", "streams")
 _RANGES = {
     "snr_db": (-150, 150),
     "power_dbm": (-200, 200),
@@ -30,14 +34,18 @@ _RANGES = {
     "exponent_users": (0, 10),
     "exponent_direct": (0, 10),
     "rician_factor_db": (-100, 100),
+    "min_rates": (0, np.inf),
+    "circuit_power": (1e-30, 1e30),
+    **dict.fromkeys((*POSITIONS, "surface_positions"), (-np.inf, np.inf)),
 }
+_LISTS = ("weights", "min_rates", *POSITIONS, "surface_positions")
 _READ_ONLY_BY = {
     ("sv",): ("clusters", "rays", "spread_deg"),
     ("sv", "rayleigh"): ("snr_db",),
     ("rician",): (
         *POSITIONS,
         *("power_dbm", "noise_dbm", "user_radius", "reference_loss_db", "rician_factor_db", "surface_rows"),
-        *("exponent_bs", "exponent_users", "exponent_direct"),
+        *("exponent_bs", "exponent_users", "exponent_direct", "surface_positions"),
     ),
 }
 
@@ -46,7 +54,28 @@ def watts(dbm: Any) -> Any:
     return 10 ** ((dbm - 30) / 10)
 
 
-@jax.tree_util.register_dataclass
+def _held(value: Any) -> Any:
+    """Lists and arrays as tuples, which hash, and any concrete number as an ordinary one."""
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        return tuple(map(_held, value))
+    # NumPy's usual scalars stay as they are, since unfinished runs are filed under their text.
+    return value if isinstance(value, np.integer | np.floating) and value.itemsize in (4, 8) else plain(value)
+
+
+def _leaves(value: Any) -> list[Any]:
+    return jax.tree.leaves(value, lambda leaf: leaf is None)
+
+
+def _has_values(value: Any) -> bool:
+    """Neither a trace nor the None of an axis for `vmap` has one."""
+    return is_concrete(value) and all(leaf is not None for leaf in _leaves(value))
+
+
+def _is_position(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == len(_leaves(value)) == 3
+
+
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Scenario:
     """A distribution of problems. The defaults are the paper's main setting.
@@ -54,7 +83,7 @@ class Scenario:
     A pytree whose powers, gains and positions are traced, so that changing them compiles nothing new.
 
     Attributes:
-        elements: N, the surface's elements.
+        elements: N, the surface's elements; with surface_positions, those of each surface.
         antennas: Nt, the base station's antennas.
         users_t: Users on the transmission side.
         users_r: Users on the reflection side.
@@ -63,7 +92,8 @@ class Scenario:
         weights: One priority for each user, transmission users first; 1/K each if not given.
         direct_link: Add a Rayleigh path from the base station to every user.
         direct_gain_db: The direct link's mean gain; for rician, on top of its path loss.
-        surface: es, coupled, ms, ts, uniform, halves or reflect.
+        surface: es (energy splitting), ms (mode switching), ts (time switching), coupled, uniform, halves,
+            reflect or none.
         bits: Phases lie on the multiples of 2π / 2^bits; 0 leaves them continuous.
         time_share: The transmission side's share of the time under ts; 0.5 if not given.
         csi_error: Variance of the error on the users' channels, relative to each row's mean square.
@@ -83,54 +113,58 @@ class Scenario:
         exponent_direct: Path-loss exponent of the direct link (rician).
         rician_factor_db: Line-of-sight over scattered power, on both hops of the surface (rician).
         surface_rows: 1 for a linear surface along y; more for a planar one, with rows stacked along z (rician).
+        objective: wsr, max-min, fair, energy or power; in Python, also a function of the rates and the transmit power.
+        min_rates: The least rate in bit/s/Hz: one number for all users, or one for each.
+        circuit_power: For the objective energy: in watts for rician, and else in units of the noise power.
+        user_antennas: Each user's antennas, a half-wavelength linear array.
+        streams: Each user's streams; min(user_antennas, antennas) if not given.
+        surface_positions: x, y and z of each of several surfaces; a user's sides follow from where it stands (rician).
     """
 
     elements: int = static(32)
     antennas: int = static(32)
     users_t: int = static(2)
     users_r: int = static(2)
-    snr_db: float = 10.0
+    snr_db: float = array(default=10.0)
     channel: str = static("sv")
     weights: tuple[float, ...] | None = static(None)
     direct_link: bool = static(False)
-    direct_gain_db: float = 0.0
+    direct_gain_db: float = array(default=0.0)
     surface: str = static("es")
     bits: int = static(0)
     time_share: float | None = static(None)
     csi_error: float = static(0.0)
     clusters: int = static(3)
     rays: int = static(8)
-    spread_deg: float = 10.0
-    power_dbm: float = 30.0
-    noise_dbm: float = -90.0
-    bs_position: Position = (0.0, 0.0, 10.0)
-    surface_position: Position = (50.0, 10.0, 5.0)
-    users_t_position: Position = (55.0, 10.0, 1.5)
-    users_r_position: Position = (45.0, 10.0, 1.5)
-    user_radius: float = 3.0
-    reference_loss_db: float = 30.0
-    exponent_bs: float = 2.2
-    exponent_users: float = 2.5
-    exponent_direct: float = 4.0
-    rician_factor_db: float = 3.0
+    spread_deg: float = array(default=10.0)
+    power_dbm: float = array(default=30.0)
+    noise_dbm: float = array(default=-90.0)
+    bs_position: Position = array("xyz", default=(0.0, 0.0, 10.0))
+    surface_position: Position = array("xyz", default=(50.0, 10.0, 5.0))
+    users_t_position: Position = array("xyz", default=(55.0, 10.0, 1.5))
+    users_r_position: Position = array("xyz", default=(45.0, 10.0, 1.5))
+    user_radius: float = array(default=3.0)
+    reference_loss_db: float = array(default=30.0)
+    exponent_bs: float = array(default=2.2)
+    exponent_users: float = array(default=2.5)
+    exponent_direct: float = array(default=4.0)
+    rician_factor_db: float = array(default=3.0)
     surface_rows: int = static(1)
+    objective: Any = static("wsr")
+    min_rates: float | tuple[float, ...] | None = array("K", default=None)
+    circuit_power: float | None = array(default=None)
+    user_antennas: int = static(1)
+    streams: int | None = static(None)
+    surface_positions: tuple[Position, ...] | None = array("surfaces", "xyz", default=None)
 
     def __post_init__(self) -> None:
-        if isinstance(self.surface, Surface):
-            if self.bits or self.time_share is not None:
-                raise InputError("give bits and time_share in the Surface or beside its name, not both")
-            given = self.surface
-            for name, value in (("surface", given.mode), ("bits", given.bits), ("time_share", given.time_share)):
-                object.__setattr__(self, name, value)
-        for name in ("weights", *POSITIONS):
-            if hasattr(getattr(self, name), "__len__"):  # lists and arrays would not hash
-                entries = tuple(getattr(self, name))
-                object.__setattr__(self, name, tuple(map(float, entries)) if name == "weights" else entries)
+        vars(self).update(self._normalised())
         self._check_structure()
-        # JAX also rebuilds a scenario around tracers and placeholders, which have no value to check.
-        leaves = jax.tree.leaves([getattr(self, name) for name in (*_RANGES, *POSITIONS)], lambda x: x is None)
-        if all(isinstance(leaf, numbers.Real | str) for leaf in leaves):
-            self._check_values()
+        # If even the ignored settings have no values, this is a copy of a scenario that JAX has traced or mapped.
+        copied = not any(map(_has_values, self._ignored_values()))
+        self._check_ranges(copied)
+        self._check_geometry()
+        self.refuse_unread([name for name in _DEFAULTS if self._is_set(name, copied)])
 
     @property
     def users(self) -> int:
@@ -140,6 +174,76 @@ class Scenario:
     def hardware(self) -> Surface:
         return Surface(self.surface, self.bits, self.time_share)
 
+    @property
+    def posed(self) -> dict[str, Any]:
+        """The `Problem` fields that draw nothing."""
+        targets: Any = self.min_rates
+        if targets is not None:
+            xp: Any = np if is_concrete(targets) else jnp
+            targets = xp.broadcast_to(xp.asarray(targets, float), (self.users,))
+        asked = {name: getattr(self, name) for name in ("csi_error", "objective", "circuit_power", "streams")}
+        return asked | {"surface": self.hardware, "min_rates": targets}
+
+    def bare(self) -> "Scenario":
+        """A scenario that draws the same channels, with all that is `posed` at its default."""
+        return dataclasses.replace(self, **{name: _DEFAULTS[name] for name in POSING})
+
+    def changes(self) -> dict[str, Any]:
+        """The settings that differ from the defaults."""
+        return {name: value for name, default in _DEFAULTS.items() if (value := getattr(self, name)) != default}
+
+    def refuse_unread(self, chosen: Collection[str]) -> None:
+        """Refuse any of these settings that the channel model would ignore."""
+        for name, reason in self._unread().items():
+            if name in chosen:
+                raise InputError(f"{name} {reason}")
+
+    def _unread(self) -> dict[str, str]:
+        """The settings that would be ignored, each with the reason."""
+        instead = {"snr_db": "; set power_dbm and noise_dbm", "power_dbm": "; set snr_db"}
+        reasons = {
+            name: f"applies to channel {' or '.join(models)}, not {self.channel}{instead.get(name, '')}"
+            for models, names in _READ_ONLY_BY.items()
+            for name in names
+            if self.channel not in models
+        }
+        if not self.direct_link:
+            for name in ("direct_gain_db", "exponent_direct"):
+                reasons.setdefault(name, "has no effect without direct_link")
+        if self.surface_positions is not None:
+            reasons.setdefault("surface_position", "has no effect beside surface_positions")
+        return reasons
+
+    def _ignored_values(self) -> list[Any]:
+        return [getattr(self, name) for name in self._unread() if name in _TRACED and _DEFAULTS[name] is not None]
+
+    def _is_set(self, name: str, copied: bool) -> bool:
+        value, default = getattr(self, name), _DEFAULTS[name]
+        if name not in _TRACED or default is None:
+            return value is not None and (default is None or value != default)
+        if not _has_values(value):
+            return not copied
+        return not np.allclose(value, default, rtol=1e-7, atol=0)  # a default may have been through float32
+
+    def _normalised(self) -> dict[str, Any]:
+        # Any other array is a batch of values, for vmap.
+        found = {
+            name: _held(value) for name, value in vars(self).items() if name in _LISTS or np.isscalar(plain(value))
+        }
+        if isinstance(self.surface, Surface):
+            if self.bits or self.time_share is not None:
+                raise InputError("give bits and time_share in the Surface or beside its name, not both")
+            found |= {"surface": self.surface.mode, "bits": self.surface.bits, "time_share": self.surface.time_share}
+        if isinstance(found["weights"], tuple):
+            for weight in found["weights"]:
+                require_number("each of the weights", weight, 0)
+            found["weights"] = tuple(map(float, found["weights"]))
+        if isinstance(found["min_rates"], tuple) and len(found["min_rates"]) == 1:
+            (found["min_rates"],) = found["min_rates"]
+        if isinstance(places := found["surface_positions"], tuple) and not any(isinstance(x, tuple) for x in places):
+            found["surface_positions"] = tuple(places[first : first + 3] for first in range(0, len(places), 3))
+        return found
+
     def _check_structure(self) -> None:
         require_choice("channel", self.channel, CHANNEL_MODELS)
         for name in ("elements", "antennas"):
@@ -147,48 +251,60 @@ class Scenario:
         for name in ("users_t", "users_r"):
             require_count(name, getattr(self, name), 0)
         require_count("users_t + users_r", self.users, 1, SIZE_LIMITS["users"])
+        require_count("user_antennas", self.user_antennas, 1, SIZE_LIMITS["users"] // self.users)
+        if self.streams is not None:
+            most = min(self.user_antennas, self.antennas)
+            require_count("streams, which cannot exceed user_antennas or antennas,", self.streams, 1, most)
         for name in ("clusters", "rays", "surface_rows"):
             require_count(name, getattr(self, name), 1, 1024)
         if self.elements % self.surface_rows:
             raise InputError(f"surface_rows = {self.surface_rows} does not divide elements = {self.elements}")
+        if self.direct_link not in (True, False):
+            raise InputError(f"direct_link must be True or False, not {self.direct_link!r}")
         _ = self.hardware
         if self.weights is not None:
             if not isinstance(self.weights, tuple) or len(self.weights) != self.users:
                 raise InputError(f"weights needs one entry for each of the {self.users} users, not {self.weights}")
-            for weight in self.weights:
-                require_number("each of the weights", weight, 0)
             if not any(self.weights):
                 raise InputError("weights are all zero")
+        if isinstance(self.min_rates, tuple) and not len(self.min_rates) == len(_leaves(self.min_rates)) == self.users:
+            raise InputError(f"min_rates needs one number, or one for each of {self.users} users, not {self.min_rates}")
+        check_objective(self.objective, self.users, self.min_rates is not None, self.circuit_power is not None)
 
-    def _check_values(self) -> None:
+    def _check_ranges(self, copied: bool) -> None:
         for name, bounds in _RANGES.items():
-            require_number(name, getattr(self, name), *bounds)
+            value = getattr(self, name)
+            for leaf in _leaves(value) if name in _LISTS else [value]:
+                if is_concrete(leaf) and not (leaf is None and (copied or value is _DEFAULTS[name])):
+                    for entry in np.ravel(leaf) if name in _TRACED and getattr(leaf, "ndim", 0) else [leaf]:
+                        require_number(name, entry, *bounds)
+
+    def _check_geometry(self) -> None:
         for name in POSITIONS:
-            position = getattr(self, name)
-            if not isinstance(position, tuple) or len(position) != 3:
-                raise InputError(f"{name} must be x, y and z in metres, not {position!r}")
-            for coordinate in position:
-                require_number(name, coordinate)
-        if math.dist(self.bs_position, self.surface_position) == 0:
-            raise InputError("bs_position and surface_position are the same point")
-        self.refuse_unread(self.changes())
+            if not _is_position(getattr(self, name)):
+                raise InputError(f"{name} must be x, y and z in metres, not {getattr(self, name)!r}")
 
-    def refuse_unread(self, chosen: Collection[str]) -> None:
-        """Refuse any of these settings that the channel model would ignore."""
-        for models, names in _READ_ONLY_BY.items():
-            for name in names:
-                if name in chosen and self.channel not in models:
-                    other = {"snr_db": "; set power_dbm and noise_dbm", "power_dbm": "; set snr_db"}.get(name, "")
-                    raise InputError(f"{name} applies to channel {' or '.join(models)}, not {self.channel}{other}")
-        for name in ("direct_gain_db", "exponent_direct"):
-            if name in chosen and not self.direct_link:
-                raise InputError(f"{name} has no effect without direct_link")
+        def same(one: Any, other: Any) -> bool:
+            return _has_values([one, other]) and one == other
 
-    def changes(self) -> dict[str, Any]:
-        """The settings that differ from the defaults."""
-        fields = dataclasses.fields(self)
-        return {field.name: value for field in fields if (value := getattr(self, field.name)) != field.default}
+        places = self.surface_positions
+        if places is None:
+            if same(self.bs_position, self.surface_position):
+                raise InputError("bs_position and surface_position are the same point")
+            return
+        if not (isinstance(places, tuple) and places and all(map(_is_position, places))):
+            raise InputError(f"surface_positions must be x, y and z in metres for each surface, not {places!r}")
+        require_count("the elements of all surfaces", len(places) * self.elements, 1, SIZE_LIMITS["elements"])
+        for place in places:
+            if same(place[0], self.bs_position[0]):
+                raise InputError(
+                    f"the base station is in the plane x = {place[0]:g} of one of surface_positions, "
+                    "so neither side of that surface faces it"
+                )
 
+
+_DEFAULTS: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(Scenario)}
+_TRACED = declared(Scenario)
 
 MAIN = Scenario()
 INTERFERENCE_LIMITED = Scenario(users_t=4, users_r=4, snr_db=0.0)

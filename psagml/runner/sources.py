@@ -32,8 +32,9 @@ _DRAWN_AT_ONCE, _ENTRIES_AT_ONCE = 16, 2**20
 
 def entries(problem: Problem | Scenario) -> int:
     """Roughly how many complex numbers one realization takes."""
-    rows = problem.users * getattr(problem, "user_antennas", 1)
-    return problem.elements * problem.antennas + rows * (problem.elements + problem.antennas + rows)
+    rows = problem.users * problem.user_antennas
+    elements = problem.elements * len(getattr(problem, "surface_positions", None) or [None])
+    return elements * problem.antennas + rows * (elements + problem.antennas + rows)
 
 
 class Stored:
@@ -125,9 +126,7 @@ class Generated:
             draw = _own_model(self.key, self.scenario, self.settings)
             return lambda block: fields.spread(draw(block[0]), 1), 1
         # A fixed block size and one way of posing the problem keep this to one compilation for each size.
-        bare = jax.tree.map(
-            float, dataclasses.replace(self.scenario, surface="es", bits=0, time_share=None, csi_error=0.0)
-        )
+        bare = jax.tree.map(float, self.scenario.bare())
         size = int(np.clip(_ENTRIES_AT_ONCE // entries(bare), 1, _DRAWN_AT_ONCE))
         return functools.partial(_draw, self.key, bare), size
 
@@ -146,11 +145,7 @@ class Generated:
             for array, part in zip(whole, parts, strict=True):
                 array[number * size : (number + 1) * size] = part
         problems = jax.tree.unflatten(layout, [array[: len(indices)] for array in whole])
-        posed = (
-            dataclasses.replace(problems, surface=self.scenario.hardware, csi_error=self.scenario.csi_error)
-            if self.identified
-            else problems
-        )
+        posed = dataclasses.replace(problems, **self.scenario.posed) if self.identified else problems
         return fields.spread(validation.checked(posed), len(indices))
 
     @property

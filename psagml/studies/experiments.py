@@ -19,11 +19,12 @@ from psagml.model.link import Link
 from psagml.model.precoders import regularized_zero_forcing, with_column_powers, wmmse_update
 from psagml.model.problem import Problem, Solution
 from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN, Scenario
-from psagml.model.surfaces import MODES, Surface, as_coordinates
-from psagml.runner.batch import Run, Runner
+from psagml.model.surfaces import BUILT_IN_MODES, Surface, as_coordinates
+from psagml.runner.batch import Runner
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Generated
-from psagml.studies.comparison import Methods, columns, compare, history_rows, labelled, summary_rows
+from psagml.studies.comparison import Result, columns, compare, history_rows, labelled, summary_rows
+from psagml.studies.curves import Curve, Methods
 from psagml.studies.statistics import estimate
 from psagml.studies.sweeps import Sweep, scenario_columns, study_settings
 from psagml.studies.table import Row, Table
@@ -37,6 +38,7 @@ TUNED: dict[str, dict[str, Solver]] = {
     "interference": {"pso-sgd": PsoSgd(step_size=0.3), "pso-adam": PsoAdam(step_size=0.2)},
 }
 STEPS = 300
+BUDGETS = (3, 10, 30, STEPS)
 
 
 class Lab(NamedTuple):
@@ -49,18 +51,20 @@ class Lab(NamedTuple):
         """A quick run also takes fewer sizes and surfaces, since compiling for each is most of its time."""
         return quick if self.quick else full
 
-    def compare(self, scenario: Scenario, methods: Mapping[str, Solver], history: bool = False) -> dict[str, Run]:
-        return compare(self.key, Generated(self.key, scenario, self.realizations), methods, self.runner, history)
+    def source(self, scenario: Scenario) -> Generated:
+        return Generated(self.key, scenario, self.realizations)
 
-    def table(self, rows: list[Row], scenario: Scenario, methods: Mapping[str, Solver]) -> Table:
-        settings = study_settings(self.key, scenario, methods, self.realizations)
-        return Table([row | scenario_columns(scenario) for row in rows], settings)
+    def compare(self, scenario: Scenario, methods: Methods, history: bool = False) -> dict[str, Result]:
+        return compare(self.key, self.source(scenario), methods, self.runner, history)
+
+    def table(self, rows: list[Row], scenario: Scenario, methods: Methods) -> Table:
+        settings = study_settings(self.source(scenario), methods)
+        return Table([row | scenario_columns(scenario) | row for row in rows], settings)
 
     def sweep(
         self, over: str, values: Sequence[Any], methods: Methods, baselines: Sequence[str] = (), **settings: Any
     ) -> Table:
-        plan = Sweep(over, values, labelled(methods), Scenario(**settings), baselines)
-        return plan.run(self.key, self.realizations, self.runner)
+        return Sweep(self.source(Scenario(**settings)), over, values).run(methods, self.runner, baselines)
 
 
 def _stacked(column: str, parts: Mapping[str, Table]) -> Table:
@@ -71,10 +75,16 @@ def _stacked(column: str, parts: Mapping[str, Table]) -> Table:
 
 
 def _histories(lab: Lab, scenario: Scenario, methods: dict[str, Solver]) -> Table:
-    # One start, so that the axis counts every step that `structured` takes.
-    methods = methods | labelled(["wmmse", Structured(starts=1, steps=STEPS)])
-    runs = lab.compare(scenario, methods, history=True)
-    return lab.table(history_rows({label: run.solutions for label, run in runs.items()}, STEPS), scenario, methods)
+    methods = methods | labelled(["wmmse"])
+    results = lab.compare(scenario, methods, history=True)
+    rows = history_rows({label: result.run.solutions for label, result in results.items()}, STEPS)
+    # `structured` spreads its schedule over its budget, so each budget is a run. One start makes them all its steps.
+    budgets = {f"{steps} steps": Structured(starts=1, steps=steps) for steps in lab.pick(BUDGETS, BUDGETS[1:2])}
+    for method, result in zip(budgets.values(), lab.compare(scenario, budgets).values(), strict=True):
+        wsr = estimate(result.run.solutions.wsr)
+        row = {"method": method.name, "step": method.steps} | columns("wsr", wsr) | columns("iterate_wsr", wsr)
+        rows.append(row | {"realizations": lab.realizations})
+    return lab.table(rows, scenario, methods | {f"structured, {label}": one for label, one in budgets.items()})
 
 
 def _in_both_regimes(lab: Lab, methods: Mapping[str, Solver]) -> Table:
@@ -136,7 +146,7 @@ def runtime(lab: Lab) -> Table:
 
 def coefficients(lab: Lab) -> Table:
     methods, rows = labelled(["psa-gml", *BESIDE]), []
-    for label, run in lab.compare(MAIN, methods).items():
+    for label, (run, *_) in lab.compare(MAIN, methods).items():
         for number, pair in enumerate(zip(run.solutions.v_t[0], run.solutions.v_r[0], strict=True), 1):
             row = {"method": label, "realization": 0, "element": number}
             for side, v in zip("tr", pair, strict=True):
@@ -147,11 +157,11 @@ def coefficients(lab: Lab) -> Table:
 
 def initialization(lab: Lab) -> Table:
     methods, seeds = labelled(COMPARED), lab.pick(8, 3)
-    source = Generated(lab.key, MAIN, lab.realizations)
+    source = lab.source(MAIN)
     repeats = [compare(key, source, methods, lab.runner) for key in jax.random.split(lab.key, seeds)]
     rows = []
     for label in methods:
-        wsr = np.stack([runs[label].solutions.wsr for runs in repeats]).astype(float)
+        wsr = np.stack([results[label].run.solutions.wsr for results in repeats]).astype(float)
         row = (
             {"method": label}
             | columns("wsr_spread", estimate(wsr.std(0, ddof=1)))
@@ -162,8 +172,9 @@ def initialization(lab: Lab) -> Table:
 
 
 def surfaces(lab: Lab) -> Table:
-    sizes, modes = lab.pick(_sizes(lab), [MAIN.elements]), lab.pick(MODES, ("es", "coupled", "ts"))
-    return _stacked("surface", {mode: lab.sweep("elements", sizes, ["structured"], surface=mode) for mode in modes})
+    modes = lab.pick([mode for mode in BUILT_IN_MODES if mode != "none"], ("es", "coupled", "ts"))
+    curves = {mode: Curve(surface=mode) for mode in modes}
+    return lab.sweep("elements", lab.pick((16, 32, 128), [MAIN.elements]), curves, ["es"])
 
 
 def rounded_afterwards(key: PRNGKeyArray, problem: Problem) -> Solution:

@@ -1,7 +1,8 @@
 """Plots that take and return matplotlib axes. Matplotlib is imported only when one is drawn."""
 
+import functools
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from psagml.errors import InputError, require_choice
 from psagml.model.problem import Solution
 from psagml.studies import style
 from psagml.studies.comparison import history_rows
+from psagml.studies.summaries import measure_of
 from psagml.studies.table import Table
 
 if TYPE_CHECKING:
@@ -26,58 +28,104 @@ def _axes(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def _legend(ax: "Axes") -> None:
-    # Above the axes, where it can hide no data.
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small", columnspacing=1.2)
+def _legend(ax: "Axes", series: Mapping[str, Any]) -> None:
+    """Above the axes, where it can hide no data. Whatever else is labelled there comes first."""
+    earlier = [pair for pair in zip(*ax.get_legend_handles_labels(), strict=True) if pair[0] not in series.values()]
+    handles, labels = zip(*earlier, *zip(series.values(), series, strict=True), strict=True)
+    longest = max(len(label) for label in labels)
+    placing: dict[str, Any] = {
+        "loc": "lower center",
+        "bbox_to_anchor": (0.5, 1),
+        "ncols": 3 if longest < 17 else 2 if longest < 27 else 1,
+    }
+    # The texts go in afterwards, since matplotlib would drop one that begins with an underscore.
+    legend = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", columnspacing=1.2, **placing)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=style.printable(label) == label)
 
 
-def _intervals(table: Table, column: str) -> np.ndarray:
-    return np.nan_to_num([row.get(f"{column}_ci95", 0.0) for row in table.rows])
+def _margins(table: Table, column: str) -> np.ndarray:
+    """How far each row's interval reaches below and above it."""
+    if column == "outage":
+        return np.abs(np.array([table.column("outage_low"), table.column("outage_high")]) - table.column("outage"))
+    return np.tile(np.nan_to_num([row.get(f"{column}_ci95") or 0.0 for row in table.rows]), (2, 1))
 
 
-def plot_sweep(table: Table, ax: "Axes | None" = None, *, y: str | None = None, by: str = "method") -> "Axes":
+def _label(table: Table, column: str) -> str:
+    first, text = table.rows[0], style.label(column)
+    if column in ("value", "transmit_power"):
+        rows = table.rows if column == "value" else [row | {"objective": "power"} for row in table.rows]
+        names = {style.value_name(row["objective"], row.get("channel")) for row in rows}
+        text = style.with_unit(*names.pop()) if len(names) == 1 else f"each curve's own {column.replace('_', ' ')}"
+        text = style.printable(text[0].upper() + text[1:])
+    elif column.startswith("gain_over_") and first.get("gain_in") == "expected_wsr":
+        text = f"WSR g{text[1:]}"
+    if column not in ("outage", "feasible") and any(row.get("outage") for row in table.rows):
+        text += ",\nwhere the rates are met"
+    return text
+
+
+def plot_sweep(
+    table: Table,
+    ax: "Axes | None" = None,
+    *,
+    y: str | None = None,
+    by: str = "method",
+    only: Collection[str] | None = None,
+) -> "Axes":
     """A line for each method against the swept setting, with 95% intervals.
 
     Args:
-        table: From `sweep`.
+        table: From `sweep` or `load_sweep`.
         ax: Where to draw; new axes if not given.
-        y: The column to draw: by default the expected WSR under a channel error, and else the WSR.
+        y: The column to draw, such as `outage` or `gain_over_M`. By default the objective's value, which under a
+            channel error is the expected WSR; or the WSR, if the rows have different objectives.
         by: The column that tells the lines apart.
+        only: The lines to draw; all if not given.
     """
-    x = table.settings["over"]
-    y = y or ("expected_wsr" if any(row.get("csi_error") for row in table.rows) else "wsr")
-    require_choice("column", y, list(table.rows[0]))
+    if "over" not in table.settings or not table.rows:
+        raise InputError("plot_sweep needs the table of a sweep, with at least one row")
+    x, y = table.settings["over"], y or measure_of(table)[0]
+    for column in (y, by):
+        require_choice("column", column, list(table.rows[0]))
+    looks, series = style.looks(map(str, table.distinct(by))), {}
+    for name in only or ():
+        require_choice("line", name, looks)
     ax, values = _axes(ax), table.distinct(x)
     # On the axis of bits, 0 stands for no limit, so it is a category like a name.
     numeric = all(isinstance(value, numbers.Real) and not isinstance(value, bool) for value in values) and x != "bits"
     places = {value: value if numeric else number for number, value in enumerate(values)}
-    for name, look in style.looks(table.distinct(by)).items():
-        line = Table(sorted(table.where(**{by: name}).rows, key=lambda row: places[row[x]]), {})
-        if not numeric and x != "bits":
-            look["linestyle"] = "none"
+    for name in only or looks:
+        line = Table(sorted((row for row in table.rows if str(row[by]) == name), key=lambda row: places[row[x]]), {})
+        look = looks[name] if numeric or x == "bits" else looks[name] | {"linestyle": "none"}
         along = [places[value] for value in line.column(x)]
-        ax.plot(along, line.column(y), **look)
-        ax.errorbar(along, line.column(y), _intervals(line, y), fmt="none", ecolor=look["color"], elinewidth=0.7)
+        (series[name],) = ax.plot(along, line.column(y), **look)
+        ax.errorbar(along, line.column(y), _margins(line, y), fmt="none", ecolor=look["color"], elinewidth=0.7)
     if not numeric:
-        ax.set_xticks(range(len(values)), ["ideal" if x == "bits" and not value else str(value) for value in values])
+        names = ["ideal" if x == "bits" and not value else style.printable(str(value)) for value in values]
+        ax.set_xticks(range(len(values)), names)
     elif all(isinstance(value, int) for value in values) and len(values) <= 10:
         ax.set_xticks(values)
-    ax.set(xlabel=style.label(x), ylabel=style.label(y))
-    _legend(ax)
+    powers = y == "transmit_power" or (y == "value" and table.distinct("objective") == ["power"])
+    if powers and (drawn := [value for value in table.column(y) if value > 0]) and max(drawn) > 20 * min(drawn):
+        ax.set_yscale("log")
+    ax.set(xlabel=style.label(x), ylabel=_label(table, y))
+    _legend(ax, series)
     return ax
 
 
 def plot_steps(table: Table, ax: "Axes | None" = None) -> "Axes":
     ax = _axes(ax)
-    looks = style.looks(table.distinct("method"))
+    looks, series = style.looks(table.distinct("method")), {}
     for number, (name, look) in enumerate(looks.items()):
         line = table.where(method=name)
-        steps, mean, margin = line.column("step"), np.array(line.column("wsr")), _intervals(line, "wsr")
-        spacing = max(len(steps) // 6, 1)
-        ax.plot(steps, mean, markevery=(number * spacing // len(looks), spacing), **look)
+        steps, mean, margin = line.column("step"), np.array(line.column("wsr")), _margins(line, "wsr")[0]
+        # Marks are evenly spread along the line, and staggered between lines. A few points are all marked.
+        marks = (0.2 * number / len(looks), 0.2) if len(steps) > 12 else None
+        (series[name],) = ax.plot(steps, mean, markevery=marks, **look)
         ax.fill_between(steps, mean - margin, mean + margin, color=look["color"], alpha=0.15, linewidth=0)
     ax.set(xlabel="Step", ylabel="Best WSR so far (bit/s/Hz)")
-    _legend(ax)
+    _legend(ax, series)
     return ax
 
 
@@ -97,9 +145,9 @@ def plot_history(solutions: Solution | Sequence[Solution] | Mapping[str, Solutio
 def plot_ranking(table: Table, column: str, ax: "Axes | None" = None) -> "Axes":
     """One mark for each method, with its 95% interval."""
     ax, looks = _axes(ax), style.looks(table.column("method"))
-    for place, (row, margin) in enumerate(zip(table.rows, _intervals(table, column), strict=True)):
+    for place, (row, margin) in enumerate(zip(table.rows, _margins(table, column)[0], strict=True)):
         ax.errorbar(row[column], place, xerr=margin, capsize=2, elinewidth=0.7, **looks[row["method"]])
-    ax.set_yticks(range(len(looks)), list(looks))
+    ax.set_yticks(range(len(looks)), list(map(style.printable, looks)))
     ax.set(xlabel=style.label(column), ylim=(len(looks) - 0.5, -0.5))
     return ax
 
@@ -108,7 +156,7 @@ def plot_coefficients(solution: Solution, ax: "Axes | None" = None, *, show: str
     """How each element of one design splits its energy or, with `show="phase"`, its two phases."""
     require_choice("quantity to show", show, ("energy", "phase"))
     if np.ndim(solution.v_t) != 1:
-        raise InputError("plot_coefficients draws one design; take it with jax.tree.map(lambda x: x[0], solutions)")
+        raise InputError("plot_coefficients draws one design; take it with solutions[0]")
     ax, v = _axes(ax), np.stack([solution.v_t, solution.v_r])
     elements, energy = np.arange(1, v.shape[1] + 1), np.abs(v) ** 2
     sides: list[dict[str, Any]] = [
@@ -127,5 +175,36 @@ def plot_coefficients(solution: Solution, ax: "Axes | None" = None, *, show: str
         ax.set_yticks([0, np.pi, 2 * np.pi], ["0", "π", "2π"])
         ax.set_ylabel("Phase (rad)")
     ax.set_xlabel("Element")
-    _legend(ax)
+    _legend(ax, {})
     return ax
+
+
+def label_points(ax: "Axes", labels: Sequence[str], x: Sequence[float], y: Sequence[float]) -> None:
+    """Write each label near its point, clear of the points and of the others. Call it once the axes are finished."""
+    from matplotlib.transforms import Bbox
+
+    figure: Any = ax.figure
+    figure.draw_without_rendering()  # settles the layout, and so every size
+    frame, radius = ax.get_window_extent(), 4 * figure.dpi / 72
+    taken = [Bbox([point - radius, point + radius]) for point in ax.transData.transform(np.column_stack([x, y]))]
+    turns = np.deg2rad([0, 180, 90, 270, 45, 135, 315, 225])
+    offsets = [(reach * np.cos(turn), reach * np.sin(turn)) for reach in (6, 12, 20, 30, 42) for turn in turns]
+
+    def place(text: Any, offset: tuple[float, float]) -> float:
+        """Moves it there, and gives the area that it then covers of other things or beyond the frame."""
+        across, up = np.sign(np.round(offset)).astype(int)
+        text.set(position=offset, ha=("center", "left", "right")[across], va=("center", "bottom", "top")[up])
+        box = text.get_window_extent().padded(1)
+        inside, *covered = (Bbox.intersection(box, other) for other in (frame, *taken))
+        areas = [0.0 if part is None else part.width * part.height for part in (box, inside, *covered)]
+        return round(areas[0] - areas[1] + sum(areas[2:]))
+
+    for label, *point in zip(labels, x, y, strict=True):
+        text = ax.annotate(style.printable(label), tuple(point), (0, 0), textcoords="offset points", fontsize="small")
+        text.set_in_layout(False)
+        best = min(offsets, key=functools.partial(place, text))
+        place(text, best)
+        taken.append(text.get_window_extent())
+        if np.hypot(*best) > 7:
+            leader = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 3}
+            ax.annotate("", tuple(point), best, textcoords="offset points", arrowprops=leader).set_in_layout(False)

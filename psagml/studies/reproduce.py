@@ -12,6 +12,7 @@ from psagml.model.problem import Solution
 from psagml.studies import experiments, plots
 from psagml.studies.experiments import Lab
 from psagml.studies.style import COLUMN_INCHES
+from psagml.studies.sweeps import draw_panels
 from psagml.studies.table import Table, write_study
 
 if TYPE_CHECKING:
@@ -36,7 +37,15 @@ def _lines(table: Table, figure: "Figure", **options: Any) -> None:
 
 
 def _steps(table: Table, figure: "Figure") -> None:
-    plots.plot_steps(table, figure.add_subplot())
+    ax = plots.plot_steps(table, figure.add_subplot(xscale="symlog"))
+    ax.set_xticks([0, *experiments.BUDGETS], [0, *experiments.BUDGETS])
+    ax.set(xlim=(0, 1.2 * experiments.STEPS), xlabel="Steps")
+
+
+def _with_gains(table: Table, figure: "Figure", baseline: str, among: Sequence[str], **options: Any) -> None:
+    """The best lines lie on top of each other, so a second panel has their paired gains."""
+    shown = [name for name in table.distinct("method") if name in among]
+    draw_panels(table, figure, [options, {"y": f"gain_over_{baseline}", "only": shown}])
 
 
 def _regimes(table: Table, figure: "Figure") -> None:
@@ -76,19 +85,22 @@ def _coefficients(table: Table, figure: "Figure") -> None:
         column[0].set_title(method, pad=18)
 
 
+_BEST = ("ao", "ao-restarts", "psa-gml", "psa-gml-plus", "wmmse", "structured")
+_over_ao = functools.partial(_with_gains, baseline="ao", among=_BEST)
+_over_es = functools.partial(_with_gains, baseline="es", among=("es", "coupled", "ms", "uniform", "halves"))
 STUDIES = {
     "convergence": Study(experiments.convergence, _steps),
-    "snr": Study(experiments.snr, _lines),
+    "snr": Study(experiments.snr, _over_ao),
     "ablation": Study(experiments.ablation, _regimes),
     "trajectories": Study(experiments.trajectories, _steps),
     "transfer": Study(experiments.transfer, _regimes),
-    "elements": Study(experiments.elements, _lines),
-    "users": Study(experiments.users, functools.partial(_lines, y="sum_rate")),
+    "elements": Study(experiments.elements, _over_ao),
+    "users": Study(experiments.users, functools.partial(_over_ao, y="sum_rate")),
     "warm-start": Study(experiments.warm_start, _warm_start),
     "runtime": Study(experiments.runtime, _runtime),
     "coefficients": Study(experiments.coefficients, _coefficients),
     "initialization": Study(experiments.initialization, _initialization),
-    "surfaces": Study(experiments.surfaces, functools.partial(_lines, by="surface")),
+    "surfaces": Study(experiments.surfaces, _over_es),
     "bits": Study(experiments.bits, _lines),
     "csi-error": Study(experiments.csi_error, _lines),
 }

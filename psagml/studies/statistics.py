@@ -15,18 +15,34 @@ def estimate(samples: np.ndarray) -> Estimate:
 
     values = np.asarray(samples, float)
     if len(values) < 2:
-        return Estimate(float(values.mean()), np.nan)
+        return Estimate(float(values[0]) if len(values) else np.nan, np.nan)
     return Estimate(
         float(values.mean()), float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5)
     )
 
 
 def paired_gain(samples: np.ndarray, baseline: np.ndarray) -> Estimate:
-    """The mean difference on the same channels, in percent of the baseline's mean."""
+    """The mean difference on the same channels, in percent of the size of the baseline's mean."""
     base = np.asarray(baseline, float)
-    if not base.mean():
+    if not (base.size and base.mean()):
         return Estimate(np.nan, np.nan)
     difference = np.asarray(samples, float) - base
-    gain = float(difference.mean() / base.mean())
+    ratio, size = float(difference.mean() / base.mean()), abs(float(base.mean()))
     # The second term accounts for the baseline's mean being an estimate too.
-    return Estimate(100 * gain, 100 * estimate(difference - gain * base).ci95 / float(base.mean()))
+    return Estimate(100 * float(difference.mean()) / size, 100 * estimate(difference - ratio * base).ci95 / size)
+
+
+class Share(NamedTuple):
+    share: float
+    low: float
+    high: float
+
+
+def share_of(events: np.ndarray) -> Share:
+    """With Clopper and Pearson's 95% interval, which stays honest when there are no events or nothing else."""
+    from scipy.special import betaincinv
+
+    count, others = int(np.sum(events)), int(np.sum(~events))
+    low = float(betaincinv(count, others + 1, 0.025)) if count else 0.0
+    high = float(betaincinv(count + 1, others, 0.975)) if others else 1.0
+    return Share(count / (count + others), low, high)

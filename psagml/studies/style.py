@@ -2,14 +2,18 @@
 
 import contextlib
 import itertools
+import re
 import zlib
 from collections.abc import Iterable
 from typing import Any
+
+from psagml.model.objectives import OBJECTIVES
 
 COLUMN_INCHES = 3.5
 # Colour, marker and dashes. Any two differ in marker, so colour is never needed to tell them apart.
 _METHODS = {
     "random": ("#8c8c8c", "x", ":"),
+    "random-surface": ("#555555", "4", "--"),
     "ao": ("#e69f00", "v", "--"),
     "ao-restarts": ("#8a5a00", "^", "-."),
     "refine-only": ("#cc79a7", "<", ":"),
@@ -17,6 +21,7 @@ _METHODS = {
     "pso-sgd": ("#7f7f00", "+", ":"),
     "pso-adam": ("#5d3a9b", "p", "-."),
     "psa-gml": ("#0072b2", "o", "-"),
+    "psa-gml-plus": ("#c51b7d", "|", "-"),
     "psa-gml-main": ("#003f66", "h", "--"),
     "psa-gml-interference": ("#3d9bd1", "8", "-."),
     "wmmse": ("#009e73", "D", "-."),
@@ -48,20 +53,55 @@ _LABELS = {
     "bits": "Phase resolution (bits)",
     "csi_error": "Relative error variance $E$",
     "time_share": "Transmission side's share of the time",
+    "min_rates": "Minimum rate (bit/s/Hz)",
+    "outage": "Outage share",
+    "power_dbm": "Transmit power (dBm)",
+    "user_antennas": "Antennas of each user",
     "user_radius": "User radius (m)",
 }
 _UNITS = {"db": "dB", "dbm": "dBm", "deg": "degrees"}
 
 
+def power_unit(channel: str | None) -> str:
+    """Of a scenario's channel model. Other channels have whatever unit their `power` is in."""
+    return "unit of power" if channel is None else "W" if channel == "rician" else "noise power"
+
+
+def value_name(objective: str, channel: str | None) -> tuple[str, str]:
+    """What an objective's value is called, and its unit. A user's function has its own name and no unit."""
+    if objective not in OBJECTIVES:
+        return objective, ""
+    unit = power_unit(channel)
+    units = {"power": unit if unit == "W" else f"× {unit}", "energy": f"bit/s/Hz per {unit}"}
+    return OBJECTIVES[objective].label, units.get(objective, OBJECTIVES[objective].unit)
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def printable(text: str) -> str:
+    """Valid mathtext as it is, and any other text with its dollar signs made literal."""
+    from matplotlib.cbook import is_math_text
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        for line in filter(is_math_text, text.split("\n")):
+            MathTextParser("path").parse(line)
+    except ValueError:
+        return re.sub(r"(?<!\\)\$", r"\\$", text)
+    return text
+
+
 def label(column: str) -> str:
     if column.startswith("gain_over_"):
-        return f"Gain over {column.removeprefix('gain_over_')} (%)"
+        return printable(f"Gain over {column.removeprefix('gain_over_')} (%)")
     *words, last = column.replace(".", "_").split("_")
     if last in _UNITS:
         text = f"{' '.join(words)} ({_UNITS[last]})"
     else:
         text = " ".join([*words, last]) + " (m)" * ("position" in column)
-    return _LABELS.get(column, text[0].upper() + text[1:])
+    return _LABELS.get(column, printable(text[:1].upper() + text[1:]))
 
 
 def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:

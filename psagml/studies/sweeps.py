@@ -1,119 +1,136 @@
-"""Any scenario setting against any methods."""
+"""Any setting of the channels against any methods."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from psagml.errors import InputError, require_choice, require_count
+from psagml.errors import InputError, require_choice
 from psagml.files.atomic import PathLike, make_folder
-from psagml.methods.base import Solver
-from psagml.methods.registry import check_key
-from psagml.model.fading import sample
-from psagml.model.scenario import MAIN, POSITIONS, Scenario
-from psagml.runner.batch import Runner, check_method
+from psagml.methods.registry import check_key, name_of
+from psagml.model.problem import Problem
+from psagml.model.scenario import MAIN, Scenario
+from psagml.runner.batch import Runner
 from psagml.runner.identity import key_words
 from psagml.runner.progress import Progress
-from psagml.runner.sources import Generated
-from psagml.studies.comparison import Methods, compare, described, labelled, summary_rows
+from psagml.runner.sources import Generated, Source
+from psagml.studies import comparison
+from psagml.studies.curves import Methods, curves_of, setting_name, with_settings
 from psagml.studies.plots import plot_sweep
-from psagml.studies.table import Row, Table, write_study
+from psagml.studies.table import Row, Table, hashable, recordable, write_study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DEFAULT_METHODS = ("random", "psa-gml", "wmmse", "structured")
 REALIZATIONS = 200
-SETTINGS = (
-    *(field.name for field in dataclasses.fields(Scenario)),
-    "users",
-    *(f"{position}.{axis}" for position in POSITIONS for axis in "xyz"),
-)
-
-
-def setting_name(over: str) -> str:
-    name = str(over).replace("-", "_")
-    require_choice("setting", name, SETTINGS)
-    return name
-
-
-def vary(scenario: Scenario, over: str, value: Any) -> Scenario:
-    """`users` is split evenly between the sides, and a name such as `surface_position.x` moves one coordinate."""
-    if over == "users":
-        require_count("users", value)
-        return dataclasses.replace(scenario, users_t=value // 2, users_r=value - value // 2)
-    if "." in over:
-        over, axis = over.split(".")
-        value = tuple(value if name == axis else old for name, old in zip("xyz", getattr(scenario, over), strict=True))
-    return dataclasses.replace(scenario, **{over: value})
+_COMPILED_AHEAD = 32  # lines, since the runner keeps only so many programs
 
 
 def scenario_columns(scenario: Scenario) -> Row:
     """The settings that every row repeats: the main ones, and any other that is not at its default."""
     power = ("power_dbm", "noise_dbm") if scenario.channel == "rician" else ("snr_db",)
     names = ("channel", "elements", "antennas", "users_t", "users_r", *power, "surface", "bits", "csi_error")
-    return {name: getattr(scenario, name) for name in names} | scenario.changes()
+    return recordable({name: getattr(scenario, name) for name in names} | scenario.changes())
 
 
-def study_settings(key: PRNGKeyArray, scenario: Scenario, methods: Mapping[str, Solver], count: int) -> dict[str, Any]:
-    words = key_words(key)
-    seed = words[-1] if not any(words[:-1]) else "key " + " ".join(map(str, words))
+def _source_columns(source: Source) -> Row:
+    if scenario := comparison.scenario_of(source):
+        return scenario_columns(scenario)
+    first = source.first
+    sizes = {"elements": first.elements, "antennas": first.antennas, "users_t": first.users_t}
+    hardware = {"surface": first.surface.mode, "bits": first.surface.bits, "csi_error": first.csi_error}
+    return sizes | {"users_r": first.users - first.users_t} | hardware
+
+
+def study_settings(source: Generated, methods: Methods) -> dict[str, Any]:
+    words, scenario = key_words(source.key), comparison.scenario_of(source)
     return {
-        "seed": seed,
-        "realizations": count,
-        "scenario": dataclasses.asdict(scenario),
-        "methods": described(methods),
+        "seed": words[-1] if not any(words[:-1]) else "key " + " ".join(map(str, words)),
+        "realizations": source.count,
+        "scenario": recordable(vars(scenario)) if scenario else {"function": name_of(source.scenario)},
+        "methods": comparison.described(methods),
     }
 
 
 @dataclasses.dataclass
 class Sweep:
-    """A sweep whose every point has been checked, so that nothing is refused once work has begun."""
+    """One setting of a source's channels, and the values that it takes."""
 
+    source: Generated
     over: str
     values: Sequence[Any]
-    methods: Mapping[str, Solver]
-    scenario: Scenario = MAIN
-    baselines: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        self.over = setting_name(self.over)
-        plain = [np.asarray(value).tolist() if hasattr(value, "__array__") else value for value in self.values]
-        self.values = [tuple(value) if isinstance(value, list) else value for value in plain]
-        if not self.values or len(set(self.values)) < len(self.values):
-            raise InputError(f"the values of {self.over} must be one or more, with none twice, not {self.values}")
-        for baseline in self.baselines:
-            require_choice("baseline", baseline, self.methods)
-        self.scenarios = [vary(self.scenario, self.over, value) for value in self.values]
-        for scenario in self.scenarios:
-            for method in self.methods.values():
-                check_method(method, jax.eval_shape(sample, jax.random.key(0), scenario))
+        if comparison.scenario_of(self.source):
+            self.over = setting_name(self.over)
+        elif self.over in comparison.RESULTS:
+            raise InputError(f"{self.over} is a column of the results, so a swept setting needs another name")
+        self.values = [hashable(value) for value in self.values]
+        self.shown = [recordable({self.over: value})[self.over] for value in self.values]
+        if not self.values or len(set(self.shown)) < len(self.values):
+            raise InputError(f"the values of {self.over} must be one or more, with none twice, not {self.shown}")
 
-    def run(self, key: PRNGKeyArray, realizations: int, runner: Runner) -> Table:
-        rows = []
-        for value, scenario in zip(self.values, self.scenarios, strict=True):
-            runs = compare(key, Generated(key, scenario, realizations), self.methods, runner)
-            point = {self.over: value}
-            rows += [point | row | scenario_columns(scenario) | point for row in summary_rows(runs, self.baselines)]
-        settings = study_settings(key, self.scenario, self.methods, realizations)
-        return Table(rows, settings | {"over": self.over, "values": self.values})
+    def sources(self, settings: Mapping[str, Any] | None = None) -> list[Source]:
+        """The channels at every value, under a curve's settings if given."""
+        return [with_settings(self.source, {self.over: value, **(settings or {})}) for value in self.values]
+
+    def check(self, methods: Methods, *baselines: str | None) -> list[dict[str, comparison.Line]]:
+        """Every line at every value, so that nothing is refused once work has begun."""
+        curves = curves_of(methods)
+        for baseline in filter(None, baselines):
+            require_choice("baseline", baseline, curves)
+        return [comparison.lines_of(self.source, curves, {self.over: value}) for value in self.values]
+
+    def run(self, methods: Methods, runner: Runner, baselines: Sequence[str] = ()) -> Table:
+        curves, points, rows = curves_of(methods), self.check(methods, *baselines), []
+        ahead = max(_COMPILED_AHEAD // len(curves), 1)
+        for number, (value, lines) in enumerate(zip(self.shown, points, strict=True)):
+            if not number % ahead:
+                coming = [line for later in points[number : number + ahead] for line in later.values()]
+                comparison.prepare(self.source.key, coming, runner)
+            results, point = comparison.run_lines(self.source.key, lines, runner), {self.over: value}
+            for row in comparison.summary_rows(results, baselines):
+                own = recordable({name: hashable(x) for name, x in curves[row["method"]].overrides.items()})
+                rows.append(point | row | own | _source_columns(lines[row["method"]].source) | row | point)
+        return Table(rows, study_settings(self.source, curves) | {"over": self.over, "values": self.shown})
+
+    def write(self, methods: Methods, runner: Runner, baseline: str | None, folder: Path | None) -> Table:
+        """Run it, and leave its files in the folder if there is one."""
+        table = self.run(methods, runner, comparison.baselines_of(curves_of(methods), baseline))
+        if baseline:
+            table.settings["baseline"] = baseline
+        if folder is not None and runner.team.leads:
+            write_study(folder, "sweep", table, draw_sweep)
+        return table
+
+
+def draw_panels(table: Table, figure: "Figure", panels: Sequence[Mapping[str, Any]]) -> None:
+    """One above the other, with one legend. Each panel is the options of a `plot_sweep`."""
+    figure.set_figheight(figure.get_figheight() + 1.3 * (len(panels) - 1))
+    heights = [3, *[2] * (len(panels) - 1)]
+    axes = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for number, (ax, options) in enumerate(zip(axes, panels, strict=True)):
+        plot_sweep(table, ax, **options).label_outer()
+        if number:
+            ax.get_legend().remove()
 
 
 def draw_sweep(table: Table, figure: "Figure") -> None:
-    plot_sweep(table, figure.add_subplot())
+    outage = [{"y": "outage"}] if any(table.column("outage")) else []
+    gains = [{"y": f"gain_over_{table.settings['baseline']}"}] if "baseline" in table.settings else []
+    draw_panels(table, figure, [{}, *outage, *gains])
 
 
 def sweep(
     key: PRNGKeyArray,
     over: str,
     values: Sequence[Any],
-    methods: Methods = DEFAULT_METHODS,
+    methods: Methods | None = None,
     *,
-    scenario: Scenario = MAIN,
+    scenario: Scenario | Callable[..., Problem] = MAIN,
     realizations: int = REALIZATIONS,
     baseline: str | None = None,
     out: PathLike | None = None,
@@ -122,22 +139,25 @@ def sweep(
 
     Args:
         key: A JAX random key.
-        over: A field of `Scenario`; `users`; or one coordinate of a position, such as `surface_position.x`.
+        over: A field of `Scenario`; `users`; or one coordinate of a position, such as `surface_position.x`. With your
+            own channel model, one of its arguments or anything that a `Curve` can set.
         values: Its values.
-        methods: Names, methods with settings, or functions `(key, problem) -> Solution`. A dict gives them labels.
-        scenario: The other settings.
+        methods: Names, methods with settings, functions `(key, problem) -> Solution`, or `Curve`s. A dict gives them
+            labels. By default, those of random, psa-gml, wmmse and structured that can honour the problem.
+        scenario: The other settings, or your own channel model: a function `(key, **settings) -> Problem`.
         realizations: Channels at each value.
-        baseline: The label of a method over which to give every method's paired gain.
-        out: A folder for sweep.csv, sweep.json, sweep.png and sweep.pdf. An interrupted sweep carries on from it.
+        baseline: The label over which to give every paired gain. With `Curve`s, the first by default.
+        out: A folder for sweep.csv, sweep.json, sweep.png and sweep.pdf, which `load_sweep` reads. An interrupted
+            sweep carries on from it.
 
     Returns:
         A table with one row for each value and method: `rows`, `where(...)`, `column(name)` and `to_csv(path)`.
     """
     check_key(key)
-    plan = Sweep(over, values, labelled(methods), scenario, [baseline] if baseline else [])
-    require_count("realizations", realizations)
-    with Progress(None if out is None else make_folder(out) / "sweep.progress") as progress:
-        table = plan.run(key, realizations, Runner(progress))
-        if out is not None:
-            write_study(Path(out), "sweep", table, draw_sweep)
-    return table
+    plan = Sweep(Generated(key, scenario, realizations), over, values)
+    if methods is None:
+        methods = comparison.able_methods(DEFAULT_METHODS, [source.first for source in plan.sources()])
+    plan.check(methods, baseline)
+    folder = None if out is None else make_folder(out)
+    with Progress(folder and folder / "sweep.progress") as progress:
+        return plan.write(methods, Runner(progress), baseline, folder)

@@ -48,7 +48,7 @@ def test_the_same_flags_give_the_same_channels_in_every_command(cli):
 
 
 def test_compare_leaves_out_the_methods_that_cannot_honour_a_surface(cli, monkeypatch):
-    monkeypatch.setattr("psagml.cli.commands.METHODS", ["random", "wmmse"])
+    monkeypatch.setattr("psagml.cli.comparing.METHODS", ["random", "wmmse"])
     status, out, _ = cli(f"compare {SMALL} --surface ts --time-share 0.3 --csi-error 0.1")
     assert status == 0
     assert "time share 0.3" in out and "expected WSR" in out

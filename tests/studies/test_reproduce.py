@@ -1,5 +1,5 @@
-import csv
 import dataclasses
+import zlib
 
 import jax
 import numpy as np
@@ -8,35 +8,44 @@ import pytest
 from oracle import KEY
 
 import psagml
-from psagml import Solution
-from psagml.runner.batch import Run, Runner, check_method
+from psagml.methods.registry import METHODS
+from psagml.runner.batch import Runner
 from psagml.studies import reproduce
 from psagml.studies.experiments import Lab, error_ignored, rounded_afterwards
 
 
-@pytest.fixture
-def without_solvers(monkeypatch):
-    """Each study's own code runs, over a stand-in for the solvers whose WSR is the number of elements."""
+def strength(name):
+    return 1 + zlib.crc32(name.encode()) % 100 / 100
 
-    def run_batch(key, source, method, runner, history=False):
-        scenario, count = source.scenario, source.count
-        check_method(method, source.first)
-        v, wsr = np.full((count, scenario.elements), 0.5 + 0.5j), np.full(count, float(scenario.elements))
-        return Run(Solution(None, v, v, np.tile(wsr[:, None], scenario.users), wsr, np.tile(wsr[:, None], 9)), 1, 0, 0)
 
-    monkeypatch.setattr("psagml.studies.comparison.run_batch", run_batch)
+def level(settings):
+    """Differs between any two points of a study."""
+    names = ("elements", "users_r", "snr_db", "power_dbm", "bits", "csi_error", "min_rates", "user_antennas")
+    absent = {"snr_db": 10, "power_dbm": 30, "user_antennas": 1}
+    found = [settings[name] if settings.get(name) is not None else absent.get(name, 0) for name in names]
+    return 50 + float(np.dot(found, np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]))) + strength(settings["surface"])
+
+
+def method_behind(row, settings):
+    """The name of the method that the record gives for this row's label."""
+    for part in ("regime", "channel"):
+        settings = settings[part][row[part]] if part in settings else settings
+    return row["method"] if row["method"] in METHODS else settings["methods"][row["method"]]["method"]
 
 
 @pytest.mark.parametrize("name", reproduce.STUDIES)
-def test_each_study_writes_its_table_and_figures(without_solvers, tmp_path, name):
-    assert list(reproduce.reproduce([name], Lab(jax.random.key(7), 4, True, Runner()), tmp_path)) == [name]
+def test_each_study_reports_each_method_at_each_setting(stand_in, tmp_path, name):
+    stand_in.results = lambda method, scenario: {"wsr": strength(method) * level(vars(scenario)) * np.array([1, 2, 6])}
+    assert list(reproduce.reproduce([name], Lab(jax.random.key(7), 3, True, Runner()), tmp_path)) == [name]
     assert {path.suffix for path in tmp_path.glob(f"{name}.*")} == {".csv", ".json", ".png", ".pdf"}
-    with open(tmp_path / f"{name}.csv") as stream:
-        rows = list(csv.DictReader(stream))
-    assert "structured" in {row["method"] for row in rows}
-    assert {row["seed"] for row in rows} == {"7"}
-    if name != "coefficients":
-        assert all(row["wsr"] == row["elements"] for row in rows)
+    table = psagml.load_sweep(tmp_path / f"{name}.csv")
+    assert table.settings["seed"] == 7
+    assert len(table.distinct("method")) > 1
+    for row in table.rows if name != "coefficients" else ():
+        own = strength(method_behind(row, table.settings))
+        assert row["wsr"] == pytest.approx(3 * own * level(row), rel=1e-6)
+        for baseline in METHODS.keys() & {column.removeprefix("gain_over_") for column in row}:
+            assert row[f"gain_over_{baseline}"] == pytest.approx(100 * (own / strength(baseline) - 1), abs=1e-4)
 
 
 def test_the_naive_baselines_start_from_the_ideal_design():

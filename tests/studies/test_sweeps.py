@@ -1,4 +1,6 @@
 import csv
+import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +11,10 @@ from matplotlib.figure import Figure
 from oracle import KEY
 
 import psagml
+from psagml import Curve, InputError
+from psagml.cli.flags import sweep_value
 from psagml.methods.registry import METHODS
-from psagml.studies import statistics, style, sweeps
+from psagml.studies import curves, plots, statistics, style
 
 SMALL = psagml.Scenario(elements=4, antennas=4, channel="rayleigh")
 
@@ -48,9 +52,55 @@ def test_the_same_seed_gives_the_same_csv(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {f"sweep.{end}" for end in ("csv", "json", "png", "pdf")}
 
 
+def faded(key, gain):
+    problem = psagml.sample(key, dataclasses.replace(SMALL, direct_link=True))
+    return dataclasses.replace(problem, G=gain * problem.G)
+
+
+def test_a_users_channel_model_is_swept_under_curves():
+    both = {"with": "random", "without": Curve("random", surface="none")}
+    table = psagml.sweep(KEY, "gain", [0.0, 3.0], both, scenario=faded, realizations=21)
+    expected = [
+        psagml.solve_many(KEY, lambda key, gain=gain: faded(key, gain), "random", realizations=21).wsr.mean()
+        for gain in (0.0, 3.0)
+    ]
+    assert table.where(method="with").column("wsr") == pytest.approx(expected)
+    assert table.where(method="without").column("wsr") == pytest.approx([expected[0]] * 2, rel=1e-4)
+    with pytest.raises(InputError, match="'distance'; choose from gain, surface"):
+        psagml.sweep(KEY, "distance", [1], scenario=faded)
+
+
+def test_curves_are_read_from_words():
+    words = ["surface=ms,bits=2", "weights=1,2,3,4,snr-db=-5"]
+    one = curves.parse_curves(words, {"random": "random"}, sweep_value)
+    assert {label: curve.overrides for label, curve in one.items()} == {
+        words[0]: {"surface": "ms", "bits": 2},
+        words[1]: {"weights": (1, 2, 3, 4), "snr_db": -5},
+    }
+    two = curves.parse_curves(words[:1], {"ao": "ao", "pso": "pso"}, sweep_value)
+    assert [(label, curve.method.name) for label, curve in two.items()] == [
+        (f"{m}, {words[0]}", m) for m in ("ao", "pso")
+    ]
+    for word, message in {"ms": "SETTING=VALUE", "bits=x": "not a value of bits", "bits=1,bits=2": "twice"}.items():
+        with pytest.raises(InputError, match=message):
+            curves.parse_curves([word], {"random": "random"}, sweep_value)
+
+
+def test_curves_compare_stored_channels(cli):
+    problems = psagml.sample_many(KEY, dataclasses.replace(SMALL, direct_link=True), 21)
+    np.savez("c.npz", G=problems.G, H_t=problems.H_t, H_r=problems.H_r, H_d=problems.H_d)
+    status, out, _ = cli("compare c.npz --methods random --curves surface=es surface=none")
+    without = psagml.solve_many(KEY, dataclasses.replace(problems, G=0 * problems.G), "random").wsr.mean()
+    assert status == 0 and "gain over surface=es (%)" in out
+    assert float(out.split("surface=none")[1].split()[0]) == pytest.approx(without, abs=1e-3)
+    status, _, message = cli("compare c.npz --curves elements=2")
+    assert status == 2 and "stored channels: 'elements'" in message
+
+
 def test_users_and_single_coordinates_can_be_swept():
-    assert sweeps.vary(SMALL, "users", 5).changes() == SMALL.changes() | {"users_r": 3}
-    assert sweeps.vary(psagml.Scenario(channel="rician"), "surface_position.y", 7.0).surface_position == (50, 7, 5)
+    assert curves.vary(SMALL, {"users": 5}).changes() == SMALL.changes() | {"users_r": 3}
+    moved = curves.vary(psagml.Scenario(channel="rician"), {"surface_position.y": 7.0})
+    assert moved.surface_position == (50, 7, 5)
 
 
 def test_intervals_are_students():
@@ -80,3 +130,11 @@ def test_history_and_coefficients_are_drawn_as_given():
     assert list(psagml.plot_history(solution, Figure().add_subplot()).lines[0].get_ydata()) == [1, 3, 3]
     bars = psagml.plot_coefficients(solution, Figure().add_subplot()).patches
     np.testing.assert_allclose([bar.get_height() for bar in bars], [0.36, 1, 0.64, 0])
+
+
+def test_crowded_points_get_labels_that_do_not_overlap():
+    ax, x, y = Figure(figsize=(3.5, 3)).add_subplot(), [0, 1, 1.01, 1.02, 1.03, 2], [0, 1, 1, 1.01, 0.99, 2]
+    ax.plot(x, y, "o")
+    plots.label_points(ax, [f"method {number}" for number in range(6)], x, y)
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_text()]
+    assert len(boxes) == 6 and not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
