@@ -2,8 +2,9 @@
 
 from psagml import swarm
 from psagml.errors import InputError
-from psagml.files.channels import load_channels
+from psagml.files.channels import load_channels, save_channels
 from psagml.files.ray_tracing import from_sionna, trace_surface
+from psagml.files.results import load_result, save_result
 from psagml.methods.alternating import Ao, AoRestarts, Wmmse
 from psagml.methods.paper import PsaGml, Pso, PsoAdam, PsoSgd, RefineOnly
 from psagml.methods.paper_plus import PsaGmlPlus
@@ -53,6 +54,7 @@ __all__ = [
     "load_channels",
     "load_method",
     "load_sweep",
+    "load_result",
     "lstm_optimizer",
     "plot_beams",
     "plot_coefficients",
@@ -62,7 +64,9 @@ __all__ = [
     "regularized_zero_forcing",
     "sample",
     "sample_many",
+    "save_channels",
     "save_method",
+    "save_result",
     "solve",
     "solve_many",
     "swarm",

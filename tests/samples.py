@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import scipy.io
 
@@ -33,3 +34,27 @@ def save(path, **changes):
         else:
             np.savez(stream, **variables)
     return path
+
+
+def cells(entries):
+    """A row of a MATLAB cell array."""
+    row = np.empty((1, len(entries)), object)
+    for number, entry in enumerate(entries):
+        row[0, number] = entry
+    return row
+
+
+def write(path, variables):
+    """These variables as they stand, in the format of the suffix. Returns the paths: for .npy, one for each."""
+    if path.suffix == ".npy":
+        for name, value in variables.items():
+            np.save(path.with_stem(name), value)
+        return [path.with_stem(name) for name in variables]
+    if path.suffix == ".h5":
+        with h5py.File(path, "w") as file:
+            file.update(variables)
+    elif path.suffix == ".mat":
+        scipy.io.savemat(path, variables, do_compression=True)
+    else:
+        np.savez(path, **variables)
+    return [path]

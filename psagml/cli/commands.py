@@ -12,34 +12,31 @@ from psagml.cli.machine import cache_folder
 from psagml.errors import InputError
 from psagml.files.atomic import check_writable
 from psagml.files.channels import write_channels
-from psagml.files.results import write_result
+from psagml.files.results import problem_record, write_result
 from psagml.files.writing import check_output, check_room
 from psagml.methods.base import Solver
 from psagml.methods.registry import DEFAULT_METHOD, settings_of
 from psagml.methods.solve import run_method
 from psagml.model.problem import arrays
 from psagml.runner import training
-from psagml.runner.batch import limit_notice, run_batch
-from psagml.runner.mixture import mixed_problems
+from psagml.runner.batch import check_method, limit_notice, run_batch
+from psagml.runner.mixture import Mixture
 from psagml.runner.sources import Generated, Source, for_device, sample_many
 from psagml.runner.team import Team
 from psagml.runner.training_steps import HELD_OUT, LARGEST_POOL
 from psagml.studies import comparison
 
 
-def _problem_record(args: Namespace, source: Source) -> dict[str, Any]:
-    first = source.first
+def _run_record(args: Namespace, source: Source) -> dict[str, Any]:
     if isinstance(source, Generated):
-        origin: dict[str, Any] = {"scenario": dataclasses.asdict(source.scenario)}
-    else:
-        origin = {"file": Path(args.channels).name, **inputs.given(args, flags.READING)}
-    hardware = {"surface": first.surface.mode, "bits": first.surface.bits, "time_share": first.surface.time_share}
-    units = {name: getattr(first, name)[0] for name in ("weights", "power", "noise_power")}
-    return {"channels": origin, **hardware, "csi_error": first.csi_error, **units}
+        return {"channels": {"scenario": dataclasses.asdict(source.scenario)}, **problem_record(source.first)}
+    files = " + ".join(Path(path).name for path in args.channels)
+    origin = {"file": files, **inputs.given(args, (*flags.READING, "users_t"))}
+    return {"channels": origin, **problem_record(source.problems)}
 
 
 def _check_result_room(args: Namespace, source: Source, method: Solver) -> None:
-    check_room(args.out, "W", source.count * source.first.antennas * source.first.users)
+    check_room(args.out, "W", source.count * source.first.antennas * source.first.columns)
     check_room(args.out, "v_t", source.count * source.first.elements)
     if args.history:  # only a trace of the method tells its length
         traced = jax.vmap(lambda problem: run_method(inputs.key_of(args), problem, method, history=True))
@@ -51,13 +48,14 @@ def solve(args: Namespace, team: Team) -> None:
     if args.out is None and args.history:
         raise InputError("--history needs --out, where it is stored")
     if args.out is not None and team.leads:
-        check_output(args.out, [args.channels, args.checkpoint])
+        check_output(args.out, [*args.channels, args.checkpoint])
     (method,) = inputs.methods_of(args, args.method and [args.method], [DEFAULT_METHOD]).values()
     source = inputs.source_of(args, flags.REALIZATIONS)
+    check_method(method, source.first, args.track)
     if args.out is not None:
         _check_result_room(args, source, method)
     with display.runner(Path(f"{args.out}.progress") if args.out else cache_folder("progress"), team) as runner:
-        run = run_batch(inputs.key_of(args), source, method, runner, args.history)
+        run = run_batch(inputs.key_of(args), source, method, runner, args.history, args.track)
         if run is None:
             return
         display.summarise(run.solutions, source.first, comparison.channel_of(source))
@@ -69,9 +67,8 @@ def solve(args: Namespace, team: Team) -> None:
         if notice := limit_notice(run.solutions):
             display.warn(notice)
         if args.out is not None:
-            write_result(
-                args.out, run.solutions, settings=settings_of(method), seed=args.seed, **_problem_record(args, source)
-            )
+            how = {"settings": settings_of(method), "seed": args.seed, "track": args.track}
+            write_result(args.out, run.solutions, **how, **_run_record(args, source))
             display.say(f"Wrote {args.out}")
 
 
@@ -87,12 +84,12 @@ def channels(args: Namespace, team: Team) -> None:
 
 
 def _training_data(args: Namespace, method: str, count: int) -> Any:
-    if args.channels is not None:
+    if args.channels:
         return inputs.stored_problems(args)
     scenario = inputs.scenario_of(args)
-    if method == "structured" and not inputs.given(args, flags.SCENARIO):
+    if method in ("structured", "psa-gml-plus") and not inputs.given(args, flags.SCENARIO):
         display.say("Training on a mixture of sizes, SNRs, weights, fading models and direct links")
-        return mixed_problems(jax.random.fold_in(inputs.key_of(args), 2**31 - 1), min(count, HELD_OUT + LARGEST_POOL))
+        return Mixture(jax.random.fold_in(inputs.key_of(args), 2**31 - 1), min(count, HELD_OUT + LARGEST_POOL))
     display.say(
         f"Training on {scenario.channel} channels" + "".join(f", {n} {v}" for n, v in scenario.changes().items())
     )
@@ -100,7 +97,7 @@ def _training_data(args: Namespace, method: str, count: int) -> Any:
 
 
 def train(args: Namespace, team: Team) -> None:
-    check_writable(args.out, [args.channels, args.checkpoint])
+    check_writable(args.out, [*args.channels, args.checkpoint])
     ((name, method),) = inputs.methods_of(args, args.method and [args.method], ["psa-gml"]).items()
     count = inputs.realizations_of(args, training.SCENARIO_REALIZATIONS)
     data = _training_data(args, name, count)

@@ -12,8 +12,9 @@ import rich.console
 import rich.progress
 import rich.table
 
-from psagml.model.problem import Problem, Solution
+from psagml.model.problem import AXES, Problem, Solution, arrays, declared
 from psagml.model.surfaces import Surface
+from psagml.model.validation import is_batched
 from psagml.runner.batch import Runner
 from psagml.runner.progress import Progress
 from psagml.runner.team import Team
@@ -30,18 +31,32 @@ def warn(text: str) -> None:
     print(f"psagml: warning: {text}", file=sys.stderr, flush=True)
 
 
-def describe(problems: Problem, count: int, origins: Mapping[str, str]) -> None:
-    sizes = f"N = {problems.elements} elements, Nt = {problems.antennas} antennas"
+def _sizes(problems: Problem, count: int) -> list[str]:
+    several = problems.surface_sizes is not None and len(problems.surface_sizes) > 1
+    surfaces = f" on surfaces of {' + '.join(map(str, problems.surface_sizes or ()))}" * several
     users = f"{problems.users_t} transmission + {problems.users - problems.users_t} reflection users"
-    direct = "no direct link" if problems.H_d is None else "a direct link"
-    say(f"  {count} realization{'s' * (count != 1)}, {sizes}, {users}, {direct}")
+    if problems.reflects is not None:
+        users = f"{problems.users} users with sides from reflects"
+    if problems.user_antennas > 1:
+        users += f" (antennas {problems.user_antennas} and streams {problems.user_streams} each)"
+    sizes = [f"N = {problems.elements} elements{surfaces}", f"Nt = {problems.antennas} antennas", users]
+    return [f"{count} realization{'s' * (count != 1)}", *sizes, f"{'no' if problems.H_d is None else 'a'} direct link"]
+
+
+def describe(problems: Problem, count: int, origins: Mapping[str, str]) -> None:
+    say(f"  {', '.join(_sizes(problems, count))}")
     parts = []
-    for name in ("power", "noise_power", "weights"):
-        values = " ".join(f"{value:.4g}" for value in np.ravel(getattr(problems, name)))
-        parts.append(f"{name.replace('_', ' ')} {values}" + (f" ({origins[name]})" if name in origins else ""))
+    for name, value in sorted(arrays(problems).items(), key=lambda item: len(AXES[item[0]])):
+        if declared(Problem)[name].kind is float:
+            rows = value if is_batched(name, value) else value[None]
+            values = " ".join(f"{x:.4g}" for x in np.ravel(rows[0])) if np.all(rows == rows[0]) else "by realization"
+            parts.append(f"{name.replace('_', ' ')} {values}" + (f" ({origins[name]})" if name in origins else ""))
     say(f"  {', '.join(parts)}")
+    asked = [f"objective {problems.objective}"] * (problems.objective != "wsr")
     if problems.surface != Surface() or problems.csi_error:
-        say(f"  surface {problems.surface}" + (f", channel error {problems.csi_error:g}" if problems.csi_error else ""))
+        asked += [f"surface {problems.surface}"] + [f"channel error {problems.csi_error:g}"] * bool(problems.csi_error)
+    if asked:
+        say(f"  {', '.join(asked)}")
 
 
 def summarise(solutions: Solution, problem: Problem, channel: str | None = None) -> None:
@@ -55,7 +70,7 @@ def table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         shown.add_column(header, justify="right" if number else "left")
     for row in rows:
         shown.add_row(*row)
-    rich.console.Console(width=200, markup=False, highlight=False).print(shown)  # wide, so that no digit is cut
+    rich.console.Console(width=1000, markup=False, highlight=False).print(shown)  # wide, so that no digit is cut
 
 
 @contextlib.contextmanager

@@ -3,29 +3,36 @@
 import argparse
 import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from psagml.errors import InputError
+from psagml.files import settings
+from psagml.files.conventions import BATCH_AXES, CELLS
+from psagml.methods.base import Learned
 from psagml.methods.registry import DEFAULT_METHOD, METHODS
-from psagml.model.scenario import POSITIONS, Scenario
+from psagml.model.scenario import MAIN, POSITIONS, Scenario
 from psagml.runner import training
 from psagml.studies import reproduce, sweeps
 from psagml.version import __version__
 
-SCENARIO = [field.name for field in dataclasses.fields(Scenario)]
-HARDWARE = ("surface", "bits", "time_share", "csi_error")
-UNITS = ("power_dbm", "noise_dbm", "weights")
-READING = ("rename", "transpose", "conjugate", "batch_axis")
+_TYPES = {field.name: str(field.type) for field in dataclasses.fields(Scenario)}
+SCENARIO = list(_TYPES)
+SURFACE = ("surface", "bits", "time_share")
+# What is asked of any channels, what replaces a file's settings, and how a file is laid out.
+CHOICES = (*SURFACE, *(name for name in settings.CHOICES if name not in SURFACE))
+OVERRIDES = ("power_dbm", "noise_dbm", *(name for name in settings.SETTINGS if name in SCENARIO))
+READING = ("rename", "transpose", "conjugate", "batch_axis", "cells")
 METHOD_SETTINGS: dict[str, tuple[type, str]] = {
     "steps": (int, "gradient steps, or the iteration limit of ao and wmmse"),
-    "starts": (int, "competing starts (structured, structured-adam, ao-restarts)"),
+    "starts": (int, "competing starts, for the methods that have them"),
     "particles": (int, "the swarm's size"),
     "iterations": (int, "the swarm's iterations"),
     "step_size": (float, "of ao, ao-restarts, pso-sgd and pso-adam"),
     "tolerance": (float, "the relative change at which ao, ao-restarts and wmmse stop"),
 }
 REALIZATIONS = 128
+_FILES = "one or several .mat, .npz, .npy or HDF5 files"
 
 
 class Parser(argparse.ArgumentParser):
@@ -51,28 +58,36 @@ def _numbers(text: str) -> tuple[float, ...]:
 
 
 def _converter(name: str) -> Callable[[str], Any]:
-    if name == "weights" or name in POSITIONS:
-        return _numbers
-    default = getattr(Scenario(), name, 0.0)
-    return _truth if isinstance(default, bool) else float if default is None else type(default)
+    """From a field's annotation. `users` and a position's coordinates are not fields."""
+    annotation = _TYPES.get(name, "int" if name == "users" else "float")
+    kinds: dict[str, Callable[[str], Any]] = {"tuple": _numbers, "bool": _truth, "int": int, "float": float}
+    return next((kind for word, kind in kinds.items() if word in annotation), str)
+
+
+def is_list(name: str) -> bool:
+    """Whether the flag takes any count of numbers, parted by spaces or by commas."""
+    return _converter(name) is _numbers and name not in POSITIONS
 
 
 def sweep_value(over: str, text: str) -> Any:
     try:
-        return _converter(over)(text)
+        value = _converter(over)(text)
     except (ValueError, KeyError) as error:
         raise InputError(f"--values: {text!r} is not a value of {over}") from error
+    return value[0] if over == "min_rates" and len(value) == 1 else value  # a number, to draw it on an axis
 
 
 def _scenario_flags(group: Any, names: Any) -> None:
-    helps = dict(re.findall(r"^ +(\w+): (.*)$", Scenario.__doc__ or "", re.MULTILINE))
+    helps = dict(re.findall(r"^ +(\w+): (.*(?:\n +(?!\w+: )\S.*)*)", Scenario.__doc__ or "", re.MULTILINE))
     for name in names:
-        default, text = getattr(Scenario(), name), helps.get(name, "")
-        if name in ("power_dbm", "noise_dbm"):
-            text += " Overrides a file's. For rician:"
+        default, text = getattr(MAIN, name), " ".join(helps.get(name, "").split()).replace("%", "%%")
+        if name in OVERRIDES:
+            text += " Overrides a file's." + " For rician:" * name.endswith("_dbm")
+        elif name == "users_t":
+            text += " With a file, how many users of its one H come first."
         options: dict[str, Any] = {"type": _converter(name), "metavar": "X"}
-        if name == "weights":
-            options = {"type": _numbers, "nargs": "+", "metavar": "W"}
+        if is_list(name):
+            options["nargs"] = "+"
         elif name in POSITIONS:
             options = {"type": float, "nargs": 3, "metavar": ("X", "Y", "Z")}
         elif isinstance(default, bool):
@@ -85,13 +100,13 @@ def _add_seed(command: Parser, realizations: str) -> None:
     command.add_argument("--realizations", type=int, metavar="B", help=realizations)
 
 
-def _add_generation(command: Parser, realizations: str, hardware: bool = True) -> None:
+def _add_generation(command: Parser, realizations: str, choices: bool = True) -> None:
     _add_seed(command, realizations)
     _scenario_flags(
-        command.add_argument_group("generated channels"), [name for name in SCENARIO if name not in HARDWARE]
+        command.add_argument_group("generated channels"), [name for name in SCENARIO if name not in CHOICES]
     )
-    if hardware:
-        _scenario_flags(command.add_argument_group("surface and channel error"), HARDWARE)
+    if choices:
+        _scenario_flags(command.add_argument_group("objective, surface and channel error"), CHOICES)
 
 
 def _add_reading(command: Parser) -> None:
@@ -100,13 +115,19 @@ def _add_reading(command: Parser) -> None:
     group.add_argument("--rename", metavar="ARRAY=NAME", help="where an array is stored, such as H_r=HH", **several)
     group.add_argument("--transpose", metavar="ARRAY", help="swap rows and columns, with no conjugate", **several)
     group.add_argument("--conjugate", metavar="ARRAY", help="take the complex conjugate", **several)
-    group.add_argument(
-        "--batch-axis", choices=("first", "last"), help="of the realizations [first in .npz, last in .mat]"
-    )
+    group.add_argument("--batch-axis", choices=BATCH_AXES, help="of the realizations [last in .mat, else first]")
+    group.add_argument("--cells", choices=CELLS, help="what the entries of the users' cell arrays are")
+
+
+def _add_curves(command: Parser) -> None:
+    text = "a line for each, on the same channels, such as surface=es surface=ms,bits=2 surface=none"
+    command.add_argument("--curves", nargs="+", action="extend", metavar="SETTING=VALUE", help=text)
+    text = "also give each line's paired gain over this method or curve [the first of --curves]"
+    command.add_argument("--baseline", metavar="M", help=text)
 
 
 def _add_channels(command: Parser, default: int) -> None:
-    command.add_argument("channels", nargs="?", metavar="CHANNELS", help="a .npz or .mat file; generated if not given")
+    command.add_argument("channels", nargs="*", metavar="CHANNELS", help=f"{_FILES}; generated if not given")
     _add_generation(command, f"channels to generate [{default}], or to take from the start of the file [all]")
     _add_reading(command)
 
@@ -119,14 +140,6 @@ def _add_method(command: Parser, option: str, text: str) -> None:
         group.add_argument(flag(name), type=kind, metavar="X", help=help_text)
 
 
-def _add_curves(command: Parser) -> None:
-    text = "a line for each, on the same channels, such as surface=es surface=ms,bits=2 surface=none"
-    command.add_argument("--curves", nargs="+", action="extend", metavar="SETTING=VALUE", help=text)
-    command.add_argument(
-        "--baseline", metavar="LABEL", help="give paired gains over this method or curve [the first curve]"
-    )
-
-
 def _add_team(command: Parser) -> None:
     group = command.add_argument_group("several processes")
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
@@ -136,43 +149,50 @@ def _add_team(command: Parser) -> None:
 
 
 def build_parser() -> Parser:
-    parser = Parser(prog="psagml", description="Precoder and STAR-RIS design for the weighted sum rate (WSR).")
+    parser = Parser(
+        prog="psagml",
+        description="Precoder and STAR-RIS design: for the weighted sum rate (WSR), fairness, energy or power.",
+    )
     parser.add_argument("--version", action="version", version=f"psagml {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     names = ", ".join(METHODS)
+    learned = ", ".join(name for name, kind in METHODS.items() if issubclass(kind, Learned))
 
     def add(name: str, text: str) -> Any:
         return commands.add_parser(name, help=text, description=text)
 
     command = add("compare", "a table of methods on the same channels")
-    _add_method(command, "--methods", f"from {names} [all that can honour the problem]")
+    _add_method(command, "--methods", f"from {names} [all that can solve the problem]")
     _add_curves(command)
     _add_channels(command, REALIZATIONS)
 
     command = add("solve", "designs for a file, or for generated channels")
     command.add_argument("--out", metavar="RESULT", help="a .npz or .mat file")
     command.add_argument("--history", action="store_true", help="also store the WSR after each step")
+    command.add_argument("--track", action="store_true", help="a time series: each design starts from the last")
     _add_method(command, "--method", f"one of {names} [{DEFAULT_METHOD}]")
     _add_channels(command, REALIZATIONS)
     _add_team(command)
 
     command = add("evaluate", "score a design from any source, and check its constraints")
-    command.add_argument("channels", metavar="CHANNELS")
-    command.add_argument("design", metavar="DESIGN", help="a .npz or .mat file with W, v_t and v_r")
+    command.add_argument("channels", nargs="+", metavar="CHANNELS", help=_FILES)
+    command.add_argument("design", metavar="DESIGN", help="a .mat, .npz or HDF5 file with W, v_t and v_r")
     _add_seed(command, "channels to take from the start of the file [all]")
-    _scenario_flags(command.add_argument_group("the problem, where not as the files say"), (*HARDWARE, *UNITS))
+    _scenario_flags(
+        command.add_argument_group("the problem, where not as the files say"), (*CHOICES, *OVERRIDES, "users_t")
+    )
     _add_reading(command)
 
     command = add("channels", "write a data set")
     command.add_argument("--out", required=True, metavar="CHANNELS", help="a .npz or .mat file")
-    _add_generation(command, f"[{REALIZATIONS}]", hardware=False)
+    _add_generation(command, f"[{REALIZATIONS}]", choices=False)
 
     command = add("train", "meta-train an update rule, for solve --checkpoint")
     command.add_argument("--out", required=True, metavar="WEIGHTS", help="a safetensors file")
     command.add_argument("--meta-steps", type=int, default=training.META_STEPS, metavar="S", help="[%(default)s]")
     command.add_argument("--batch-size", type=int, default=training.BATCH_SIZE, metavar="X", help="[%(default)s]")
     command.add_argument("--learning-rate", type=float, metavar="X", help="[depends on the method]")
-    _add_method(command, "--method", "psa-gml, refine-only or structured [psa-gml]")
+    _add_method(command, "--method", f"one of {learned} [psa-gml]")
     _add_channels(command, training.SCENARIO_REALIZATIONS)
 
     command = add("sweep", "one scenario setting against several methods")
@@ -192,3 +212,18 @@ def build_parser() -> Parser:
     command.add_argument("--quick", action="store_true", help="few channels and few sizes")
     _add_seed(command, f"channels for each mean [{reproduce.REALIZATIONS}]")
     return parser
+
+
+def without_reading(argv: Sequence[str]) -> list[str]:
+    """A command's words, less the flags that say how its files are laid out."""
+    kept, to_drop = [], 0
+    for word in argv:
+        name, joined, _ = word.partition("=")
+        if name in map(flag, (*READING, "users_t")):
+            to_drop = 0 if joined else len(argv) if name in ("--rename", "--transpose", "--conjugate") else 1
+        elif to_drop and not word.startswith("--"):
+            to_drop -= 1
+        else:
+            kept.append(word)
+            to_drop = 0
+    return kept

@@ -1,23 +1,24 @@
 """From parsed flags to channels and methods. A flag that would have no effect is an error."""
 
 import dataclasses
+import shlex
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 from jaxtyping import PRNGKeyArray
 
 from psagml.cli import display
-from psagml.cli.flags import HARDWARE, METHOD_SETTINGS, READING, SCENARIO, UNITS, flag
+from psagml.cli.flags import CHOICES, METHOD_SETTINGS, OVERRIDES, READING, SCENARIO, SURFACE, flag, is_list
 from psagml.errors import InputError, require_count
-from psagml.files.channels import Conventions, read_channels
+from psagml.files.channels import read_channels
+from psagml.files.conventions import Conventions
 from psagml.files.names import plain
-from psagml.files.results import DESIGN
 from psagml.methods.base import Learned, Method
 from psagml.methods.registry import METHODS, load_method
 from psagml.model import validation
-from psagml.model.problem import Problem, arrays
+from psagml.model.problem import DESIGN, Problem, check_shapes
 from psagml.model.scenario import Scenario
 from psagml.model.surfaces import Surface
 from psagml.runner.sources import Generated, Source, Stored
@@ -26,8 +27,9 @@ from psagml.studies.comparison import labelled
 
 def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
     found = {name: value for name in names if (value := getattr(args, name, None)) is not None}
-    if "weights" in found:  # with spaces or with commas
-        found["weights"] = [weight for group in found["weights"] for weight in group]
+    for name in filter(is_list, found):
+        numbers = [number for group in found[name] for number in group]
+        found[name] = numbers[0] if name == "min_rates" and len(numbers) == 1 else numbers
     return found
 
 
@@ -47,20 +49,30 @@ def realizations_of(args: Namespace, default: int) -> int:
     return count
 
 
+def _refuse_idle_circuit_power(args: Namespace, objective: str) -> None:
+    """A sweep or a curve may still choose the objective, and a data set keeps the number for later."""
+    varied = [getattr(args, "over", ""), *(getattr(args, "curves", None) or ())]
+    if objective != "energy" and args.command != "channels" and not any("objective" in word for word in varied):
+        refuse(args, ["circuit_power"], "has no effect without --objective energy")
+
+
 def scenario_of(args: Namespace, **swept: Any) -> Scenario:
     refuse(args, READING, "can be used only with a file of channels")
     chosen = given(args, SCENARIO) | swept
     scenario = Scenario(**chosen)
     scenario.refuse_unread(chosen)  # the class itself cannot tell a default that was typed from one left out
+    _refuse_idle_circuit_power(args, scenario.objective)
     return scenario
 
 
-def hardware_of(args: Namespace) -> dict[str, Any]:
-    """The `Problem` fields that the flags set."""
-    return {
-        "surface": Surface(args.surface or "es", args.bits or 0, args.time_share),
-        "csi_error": args.csi_error or 0.0,
-    }
+def _choices(args: Namespace, record: Mapping[str, Any]) -> dict[str, Any]:
+    """The `Problem` fields that the flags set, or else a design's record."""
+    flagged = given(args, CHOICES)
+    # A surface is one choice: its flags replace the record's together.
+    replaced = SURFACE if flagged.keys() & SURFACE else ()
+    chosen = {name: record[name] for name in CHOICES if record.get(name) is not None and name not in replaced} | flagged
+    surface = Surface(chosen.pop("surface", "es"), chosen.pop("bits", 0), chosen.pop("time_share", None))
+    return chosen | {"surface": surface}
 
 
 def renames(args: Namespace, design: bool = False) -> dict[str, str]:
@@ -77,34 +89,40 @@ def renames(args: Namespace, design: bool = False) -> dict[str, str]:
     return found
 
 
-def stored_problems(args: Namespace) -> Problem:
-    """The file's channels, after saying how they were read."""
-    generating = [name for name in SCENARIO if name not in (*HARDWARE, *UNITS)]
+def stored_problems(args: Namespace, record: Mapping[str, Any] | None = None) -> Problem:
+    """The files' channels, after saying how they were read. A design's `record` says what it was made for."""
+    record = record or {}
+    generating = [name for name in SCENARIO if name not in (*CHOICES, *OVERRIDES, "users_t")]
     refuse(
         args, generating, "can be used only with generated channels; for a file there are --power-dbm and --noise-dbm"
     )
-    conventions = dataclasses.replace(Conventions(**given(args, (*READING, *UNITS))), rename=renames(args))
-    reading = read_channels(args.channels, conventions, args.typed)
-    problems = dataclasses.replace(reading.problems, **hardware_of(args))
-    held = validation.realizations(problems)
-    if (count := realizations_of(args, held)) > held:
-        raise InputError(f"--realizations is {count}, but {args.channels} holds {held}")
-    heads: dict[str, Any] = {
-        n: array[:count] for n, array in arrays(problems).items() if validation.is_batched(n, array)
-    }
-    display.say(f"Read {args.channels}: {'; '.join(reading.notes)}")
+    conventions = Conventions(**given(args, (*READING, "users_t")) | {"rename": renames(args)})
+    kept = [
+        word for name, variable in renames(args, design=True).items() for word in ("--rename", f"{name}={variable}")
+    ]
+    recorded = {name: record[name] for name in OVERRIDES if name != "weights" and record.get(name) is not None}
+    reading = read_channels(args.channels, conventions, shlex.join(args.typed + kept), given(args, OVERRIDES), recorded)
+    problems = dataclasses.replace(reading.problems, **_choices(args, record))
+    check_shapes(problems, batched=True)
+    _refuse_idle_circuit_power(args, problems.objective)
+    files = " + ".join(args.channels)
+    if (count := realizations_of(args, len(problems))) > len(problems):
+        raise InputError(f"--realizations is {count}, but {files} holds {len(problems)}")
+    display.say(f"Read {files}: {'; '.join(reading.notes)}")
     display.describe(problems, count, reading.origins)
-    for doubt in reading.doubts:
+    for doubt in reading.doubts + validation.notices(problems, weak=False):
         display.warn(doubt)
-    return dataclasses.replace(problems, **heads)
+    return problems[:count]
 
 
 def source_of(args: Namespace, default_count: int) -> Source:
-    if args.channels is not None:
+    if args.channels:
         return Stored(stored_problems(args))
     source = Generated(key_of(args), scenario_of(args), realizations_of(args, default_count))
     display.say(f"Generated {source.scenario.channel} channels, seed {args.seed}")
     display.describe(source.first, source.count, {})
+    for notice in validation.notices(source.first, weak=False):
+        display.warn(notice)
     return source
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import os
-import shlex
 import sys
 import traceback
 import warnings
@@ -48,7 +47,7 @@ def _fail(text: str, status: int) -> int:
 def main(argv: Sequence[str]) -> int:
     try:
         args = flags.build_parser().parse_args(argv or ["--help"])
-        args.typed = shlex.join(["psagml", *argv])
+        args.typed = ["psagml", *flags.without_reading(argv)]
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.filterwarnings("always", DAMAGED_ENTRY)

@@ -1,191 +1,131 @@
 """Users' channel files: read as they were meant, or refused with the cause."""
 
 import dataclasses
-import math
-import re
+import functools
+import shlex
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from psagml.errors import InputError, require_choice, require_number
-from psagml.files import layout, names
+from psagml.errors import InputError, plain, require_choice, require_number
+from psagml.files import advice, doubts, layout, names, settings
 from psagml.files.atomic import PathLike
-from psagml.files.containers import Container, opened
+from psagml.files.containers import Container, Paths, listed, opened
+from psagml.files.conventions import BATCH_AXES, CELLS, Conventions, Unclear
+from psagml.files.plan import SIDES, WANTED, Plan, Planner
+from psagml.files.variables import batch_first, complex_type
 from psagml.files.writing import write_arrays
 from psagml.model import validation
-from psagml.model.problem import AXES, CHANNELS, Problem, arrays
+from psagml.model.problem import CHANNELS, Problem, arrays
 from psagml.model.scenario import watts
 
-WEAK_SNR_DB = -10.0
-_SIDES = ("H_t", "H_r")
-_DBM_FLAGS = {"power": "power_dbm", "noise_power": "noise_dbm"}
-_LOOKALIKES = {
-    "H_d": r"h.*d.*|.*direct.*",
-    "weights": r"weight.*|omega",
-    "power": r"p|pt|ptx|pmax|pdbm|(tx|max|total|transmit)?pow.*|snr.*",
-    "noise_power": r"noise.*|sigma.*|n0",
-}
-
-
-@dataclasses.dataclass(frozen=True)
-class Conventions:
-    """How to read a file. `load_channels` documents the fields."""
-
-    rename: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    transpose: Sequence[str] = ()
-    conjugate: Sequence[str] = ()
-    batch_axis: str | None = None
-    power_dbm: float | None = None
-    noise_dbm: float | None = None
-    weights: Sequence[float] | None = None
+# Format 1 holds these alone. Its readers would pass over any other, and solve another problem.
+_FORMAT_1 = {*CHANNELS, "weights", "power", "noise_power"}
 
 
 class Reading(NamedTuple):
     problems: Problem  # one G for all realizations stays without a batch axis
     notes: list[str]  # how the file was read
-    origins: dict[str, str]  # where the power, noise and weights came from: file, flag or default
+    origins: dict[str, str]  # where each setting came from: file, flag, record or default
     doubts: list[str]
 
 
-def _flagged(given: Sequence[str], present: Mapping[str, str], flag: str) -> frozenset[str]:
-    spelled = [part for entry in ([given] if isinstance(given, str) else given) for part in entry.split(",") if part]
-    by_variable = {variable: name for name, variable in present.items()}
-    chosen = frozenset(names.canonical(by_variable.get(part, part), CHANNELS, flag) for part in spelled)
-    for name in chosen - set(present):
-        raise InputError(f"{flag} {name}: the file has no {name}")
-    return chosen
+def _overrides(given: Mapping[str, Any]) -> dict[str, Any]:
+    found = {name: value for name, value in given.items() if value is not None}
+    for name, flag in doubts.DBM_FLAGS.items():
+        if flag in found:
+            require_number(flag, found[flag], -1000, 1000)
+            found[name] = watts(plain(found.pop(flag)))
+    return found | ({"weights": np.ravel(found["weights"])} if "weights" in found else {})
 
 
-def _refuse_lost_side(container: Container, side: str, unused: list[str], sizes: layout.Layout) -> None:
-    for name in unused:
-        shape, kind, _ = container.variables[name]
-        if kind == "numeric":
-            rest = list(shape)
-            if sizes.realizations > 1 and sizes.realizations in rest:
-                rest.remove(sizes.realizations)
-            elif sizes.realizations > 1:
-                continue
-            could_be = math.prod(shape) > 1 and len(rest) <= 3 and sizes.elements in rest
-        else:
-            could_be = kind != "char" and name.rpartition(".")[2].lower().startswith("h")
-        if could_be:
-            raise InputError(
-                f"{container.path} has no {side}, but its unused array {name} {shape} could be it. "
-                f"Use --rename {side}={name} if it is, or --rename {side}={names.ABSENT} if that side has no users"
-            )
+def _load_channel(container: Container, variable: str, form: layout.Form, conjugate: bool) -> np.ndarray:
+    """Filled in place, entry by entry, so that no more than one copy stands beside the result."""
+    whole, rows = np.empty(0, np.complex64), form.entry_rows
+    for number, entry in enumerate(container.entries(variable)):
+        entry = batch_first(entry, form.matrix, form.count, form.batch_axis)
+        entry, dtype = entry.mT if form.transposed else entry, complex_type(whole, entry)
+        if entry.shape == form.shape:
+            whole = np.require(entry, dtype, ["C", "W", "A"])
+            continue
+        whole = whole.astype(dtype, copy=False) if number else np.zeros(form.shape, dtype)
+        user, batch = np.unravel_index(number, form.grid, "F" if form.users_first else "C")
+        whole[batch * form.count : (batch + 1) * form.count, user * rows : (user + 1) * rows] = entry
+    return np.conjugate(whole, out=whole) if conjugate else whole
 
 
-def _load_real(container: Container, name: str, variable: str) -> np.ndarray:
-    shape = container.variables[variable].shape
-    container.require_numeric(variable)
-    if math.prod(shape) != (max(shape, default=1) if name == "weights" else 1):
-        wanted = "a row or a column" if name == "weights" else "one number"
-        raise InputError(f"{variable} in {container.path} has shape {shape}, but must be {wanted}")
-    value = container.load(variable)
-    if np.iscomplexobj(value) and np.any(value.imag):
-        raise InputError(f"{variable} in {container.path} is complex, but must be real")
-    return value.real.astype(float).reshape(-1 if name == "weights" else ())
+def _load(container: Container, plan: Plan) -> Problem:
+    with np.errstate(over="ignore"):  # a long double past a double's range is then reported as infinite
+        values = {
+            name: _load_channel(container, plan.found[name], form, name in plan.conventions.conjugate)
+            for name, form in plan.layout.forms.items()
+        }
+    if "H" in values:
+        values |= zip(
+            SIDES, map(np.ascontiguousarray, np.split(values.pop("H"), [plan.problems.rows_t], 1)), strict=True
+        )
+    if len(values["G"]) < plan.layout.realizations:
+        values["G"] = values["G"][0]
+    for side in SIDES:
+        values.setdefault(side, np.zeros(getattr(plan.problems, side).shape, values["G"].dtype))
+    return validation.checked(dataclasses.replace(plan.problems, **values))
 
 
-def _overrides(conventions: Conventions) -> dict[str, Any]:
-    found: dict[str, Any] = {} if conventions.weights is None else {"weights": np.ravel(conventions.weights)}
-    for name, flag in _DBM_FLAGS.items():
-        if (dbm := getattr(conventions, flag)) is not None:
-            require_number(flag, dbm, -1000, 1000)
-            found[name] = watts(dbm)
-    return found
+def _notes(container: Container, plan: Plan, problems: Problem) -> list[str]:
+    forms = plan.layout.forms
+    notes = [container.format, f"realizations {' and '.join(dict.fromkeys(f.batch_axis for f in forms.values()))}"]
+    for name, variable in plan.found.items():
+        notes += [f"{name} from {' and '.join(container.parts.get(variable, [variable]))}"] * (
+            name != variable or variable in container.parts
+        )
+    for name, form in forms.items():
+        held = [what for what, size in zip(CELLS, form.grid, strict=True) if size > 1]
+        notes += [f"the cells of {name} hold {' and '.join(held)}"] * bool(held)
+        notes += [f"{name} has one column for each realization"] * form.columns_are_realizations
+    notes += [f"{name} transposed" for name in plan.conventions.transpose]
+    notes += [f"{name} conjugated" for name in plan.conventions.conjugate]
+    notes += ["one G for all realizations"] * (problems.G.ndim == 2)
+    notes += [f"no {side}" for side in SIDES if not plan.found.keys() & {side, "H"}]
+    return notes + [f"not used: {', '.join(plan.unused[:20])}"] * bool(plan.unused)
 
 
-def _how_to_use(name: str, variable: str) -> str:
-    if name in _DBM_FLAGS and re.search("db|snr", variable.lower()):  # renamed, decibels would be read as watts
-        return f"give the {name} with --{_DBM_FLAGS[name].replace('_', '-')}"
-    return f"add --rename {name}={variable}"
-
-
-def _unit_doubts(problems: Problem, origins: dict[str, str], absent: list[str], unused: list[str]) -> list[str]:
-    doubts = [
-        f"the file has no {name}, and {variable} was not used; if that is it, {_how_to_use(name, variable)}"
-        for name in absent
-        for variable in unused
-        if re.fullmatch(_LOOKALIKES[name], names.plain(variable.rpartition(".")[2]))
-    ]
-    defaults = [name for name in ("power", "noise_power") if origins[name] == "default"]
-    if defaults and (snr := validation.typical_snr_db(problems)) < WEAK_SNR_DB:
-        doubts.append(
+def read_channels(
+    paths: Paths, given: Conventions, command: str, overrides: Mapping[str, Any], recorded: Mapping[str, Any]
+) -> Reading:
+    """A message's flags are added to `command`. `overrides` replace the file's settings, and `recorded` fill gaps."""
+    for name, choices in (("batch_axis", BATCH_AXES), ("cells", CELLS)):
+        if getattr(given, name) is not None:
+            require_choice(name.replace("_", " "), getattr(given, name), choices)
+    rename = {names.canonical(name, WANTED, "--rename"): variable for name, variable in given.rename.items()}
+    given, overrides = dataclasses.replace(given, rename=rename), _overrides(overrides)
+    with opened(paths) as container:
+        planner, load = Planner(container, overrides, recorded), functools.partial(_load, container)
+        try:
+            plan = planner.plan(given)
+        except Unclear as refusal:
+            raise InputError(advice.with_commands(refusal, planner, given, command, load)) from None
+        problems = load(plan)
+        said = list(doubts.unused_that_matter(container, plan, problems, [*overrides, *recorded]))
+        settled = planner.records or given.batch_axis is not None
+        if not settled and (doubt := layout.doubt(plan.arrays, plan.conventions, plan.layout)):
+            offer = advice.with_commands(doubt, planner, plan.conventions, command)
+            said += [offer] * (planner.obstacle is None or "`" in offer)  # or else no other reading loads
+        filled = [name for name, variable in plan.found.items() if container.variables[variable].size]
+    sources = {"default": settings.SETTINGS, "record": recorded, "file": filled, "flag": overrides}
+    origins = {name: origin for origin, group in sources.items() for name in group}
+    defaults = [name for name in doubts.DBM_FLAGS if origins[name] == "default"]
+    if defaults and (snr := validation.typical_snr_db(problems)) < validation.WEAK_SNR_DB:
+        said.append(
             f"the channels are so weak that the default {' and '.join(defaults)} must be wrong: the received SNR "
             f"would be {snr:.0f} dB. Give --power-dbm and --noise-dbm"
         )
-    return doubts
-
-
-def read_channels(path: PathLike, conventions: Conventions, command: str = "psagml solve FILE") -> Reading:
-    """`command` is what an error's suggested flags are added to."""
-    if conventions.batch_axis is not None:
-        require_choice("batch axis", conventions.batch_axis, ("first", "last"))
-    rename = {names.canonical(name, list(AXES), "--rename"): given for name, given in conventions.rename.items()}
-    values = _overrides(conventions)
-    origins = {name: "flag" if name in values else "default" for name in AXES if name not in CHANNELS}
-    with opened(path) as container:
-        record = container.record()
-        found = names.match(container, list(AXES), rename)
-        unused = [
-            name for name in container.variables if name not in found.values() and not (record and name == "record")
-        ]
-        for name, variable in found.items():
-            if name not in values:
-                container.require_numeric(variable)
-        filled = {name: variable for name, variable in found.items() if math.prod(container.variables[variable].shape)}
-        shapes = {name: container.variables[filled[name]].shape for name in CHANNELS if name in filled}
-        if not found.keys() & _SIDES:
-            raise names.missing(container, "H_t and no H_r")
-        if "G" not in shapes or not shapes.keys() & _SIDES:
-            raise InputError(f"{path} has {'no users: H_t and H_r are empty' if 'G' in shapes else 'an empty G'}")
-
-        batch_axis = conventions.batch_axis or ("last" if container.matlab else "first")
-        transposed = _flagged(conventions.transpose, found, "--transpose")
-        conjugated = _flagged(conventions.conjugate, found, "--conjugate")
-        convention = layout.Convention(batch_axis, transposed & frozenset(shapes))
-        lost = [side for side in _SIDES if side not in found and side not in rename]
-        if lost:  # before H_d is compared with too few users
-            partial, _ = layout.decide(
-                {n: s for n, s in shapes.items() if n != "H_d"}, convention, container.matlab, command
-            )
-            _refuse_lost_side(container, lost[0], unused, partial)
-        sizes, doubt = layout.decide(shapes, convention, container.matlab, command)
-        validation.check_sizes(sizes.elements, sizes.antennas, sizes.users)
-
-        for name, stored in sizes.stored.items():
-            array = np.moveaxis(container.load(found[name]).reshape(stored), 0 if batch_axis == "first" else 2, 0)
-            array = array.swapaxes(1, 2) if name in transposed else array
-            array = np.ascontiguousarray(
-                array.conj() if name in conjugated else array, np.result_type(np.complex64, array)
-            )
-            values[name] = array[0] if len(array) < sizes.realizations else array
-        for name in origins.keys() & filled.keys() - values.keys():
-            values[name], origins[name] = _load_real(container, name, found[name]), "file"
-    for side in _SIDES:
-        values.setdefault(side, np.zeros((sizes.realizations, 0, sizes.elements), values["G"].dtype))
-    problems = validation.checked(Problem(**values))
-
-    notes = [container.format, f"realizations {batch_axis}"]
-    notes += [f"{name} from {variable}" for name, variable in found.items() if name != variable]
-    notes += [
-        f"{name} {how}"
-        for how, group in (("transposed", transposed), ("conjugated", conjugated))
-        for name in sorted(group)
-    ]
-    notes += ["one G for all realizations"] * (problems.G.ndim == 2) + [f"no {side}" for side in lost]
-    notes += [f"not used: {', '.join(unused[:20])}"] * bool(unused)
-    absent = [name for name in _LOOKALIKES if name not in values and name not in rename]
-    settled = record is not None or conventions.batch_axis is not None
-    doubts = [doubt] * bool(doubt and not settled) + _unit_doubts(problems, origins, absent, unused)
-    return Reading(problems, notes, origins, [text for text in doubts if text])
+    return Reading(problems, _notes(container, plan, problems), origins, said)
 
 
 def load_channels(
-    path: PathLike,
+    path: Paths,
     *,
     rename: Mapping[str, str] | None = None,
     transpose: Sequence[str] = (),
@@ -194,25 +134,36 @@ def load_channels(
     power_dbm: float | None = None,
     noise_dbm: float | None = None,
     weights: Sequence[float] | None = None,
+    users_t: int | None = None,
+    cells: str | None = None,
+    min_rates: float | Sequence[float] | None = None,
+    circuit_power: float | None = None,
+    user_antennas: int | None = None,
 ) -> Problem:
-    """Read a .npz or .mat file as a batch for `solve_many`: NumPy channels with a leading axis of realizations.
+    """Read .mat, .npz, .npy or HDF5 files as a batch for `solve_many`: NumPy channels with the realizations first.
 
     What is ambiguous raises `InputError`, and what is doubtful warns. Messages name the command line's flags, which
     are these arguments.
 
     Args:
-        path: The file.
+        path: The file, or a list of files that hold the arrays between them. A .npy file's stem names its array.
         rename: Where an array is stored, such as `{"H_r": "HH"}`. The value "none" says that it is absent.
-        transpose: Arrays whose rows and columns are swapped, with no conjugate.
+        transpose: Arrays whose rows and columns are swapped, with no conjugate, by their names after renaming.
         conjugate: Arrays to conjugate.
-        batch_axis: "first" or "last". By default first in a .npz file and last in a .mat file.
+        batch_axis: "first" or "last". By default last in a .mat file, and first in any other.
         power_dbm: Overrides the file's power, in dBm.
         noise_dbm: Overrides the file's noise power, in dBm.
         weights: Overrides the file's weights.
+        users_t: Where one H holds all users, how many of the first are on the transmission side.
+        cells: Whether the entries of the users' cell arrays are "users" or "realizations".
+        min_rates: Overrides the file's minimum rates: one for all users, or one for each.
+        circuit_power: Overrides the file's circuit power.
+        user_antennas: Overrides the file's number of consecutive rows for each user.
     """
-    reading = read_channels(
-        path, Conventions(rename or {}, transpose, conjugate, batch_axis, power_dbm, noise_dbm, weights)
-    )
+    given = Conventions(rename or {}, users_t, cells, batch_axis, transpose, conjugate)
+    overrides = {"power_dbm": power_dbm, "noise_dbm": noise_dbm, "weights": weights, "min_rates": min_rates}
+    overrides |= {"circuit_power": circuit_power, "user_antennas": user_antennas}
+    reading = read_channels(path, given, shlex.join(["psagml", "solve", *listed(path)]), overrides, {})
     for doubt in reading.doubts:
         warnings.warn(doubt, stacklevel=2)
     problems = reading.problems
@@ -220,6 +171,21 @@ def load_channels(
 
 
 def write_channels(path: PathLike, problems: Problem, **record: Any) -> None:
-    """Write a batch whose weights, power and noise are shared."""
-    stored = arrays(problems)
-    write_arrays(path, "channels", {name: stored.pop(name) for name in CHANNELS if name in stored}, stored, record)
+    problems = validation.checked(problems)
+    count, stored = validation.realizations(problems), arrays(problems)
+    batched = {name: value for name, value in stored.items() if validation.is_batched(name, value)}
+    for name in stored.keys() & CHANNELS - batched.keys() - {"G"}:  # the reader takes only G as shared
+        batched[name] = np.broadcast_to(stored[name], (count, *stored[name].shape))
+    shared = {name: value for name, value in stored.items() if name not in batched}
+    shared |= settings.counts(problems)
+    newer = (batched | shared).keys() - _FORMAT_1
+    write_arrays(path, "channels", batched, shared, record | {"format_version": 2 if newer else 1})
+
+
+def save_channels(path: PathLike, problems: Problem) -> None:
+    """Write one problem or a batch to a .npz or .mat file, atomically, for `load_channels` and the commands.
+
+    The file holds the arrays, `user_antennas` and `surface_sizes`. The surface's mode, the objective, the streams and
+    the channel error are chosen for each run, and `save_result` records them.
+    """
+    write_channels(path, problems)

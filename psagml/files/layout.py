@@ -1,121 +1,222 @@
 """Which axis of each stored channel array is which, decided from shapes alone."""
 
 import itertools
-from typing import NamedTuple
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 from psagml.errors import InputError
+from psagml.files.conventions import BATCH_AXES, CELLS, Conventions, Unclear
+from psagml.files.variables import Shape, Variable, shape_text
 
-Shape = tuple[int, ...]
+
+class Stored(NamedTuple):
+    variable: Variable
+    entry: Shape  # the shape of a cell array's entries, or else the array's own
+
+    @property
+    def cells(self) -> list[int]:
+        return [size for size in self.variable.shape if size != 1] if self.variable.kind == "cell" else []
+
+    def __str__(self) -> str:
+        return f"{shape_text(self.variable.shape)} cells of " * (self.variable.kind == "cell") + shape_text(self.entry)
 
 
-class Convention(NamedTuple):
+class Form(NamedTuple):
+    """One way to take a stored array, as a grid of entries that each hold realizations of a matrix."""
+
+    count: int
+    matrix: Shape  # as stored
     batch_axis: str
-    transposed: frozenset[str]
+    transposed: bool
+    grid: Shape  # entries along the users and along the realizations
+    users_first: bool  # whether the users vary fastest from entry to entry
+    columns_are_realizations: bool
+
+    @property
+    def entry_rows(self) -> int:
+        return self.matrix[self.transposed]
+
+    @property
+    def shape(self) -> Shape:
+        return self.count * self.grid[1], self.entry_rows * self.grid[0], self.matrix[not self.transposed]
 
 
 class Layout(NamedTuple):
-    stored: dict[str, Shape]  # each array's three axes as stored, with the missing ones put back
+    forms: dict[str, Form]
     realizations: int
     elements: int
     antennas: int
-    users: int
+    rows: int
+    user_antennas: int | None  # where cells hold the users
+
+    @property
+    def sizes(self) -> Shape:
+        return self.realizations, self.elements, self.antennas, self.rows
 
 
-def _completions(shape: Shape, batch_axis: str, matlab: bool) -> list[Shape]:
+def _forms(name: str, stored: Stored, given: Conventions, only_columns: bool, tables: bool) -> list[Form]:
+    axis, transposed = given.batch_axis or stored.variable.batch_axis, name in given.transpose
+    users_first = given.cells == "users" and name != "G"
+    # Beside a table H{k, b}, a side with one user is a table of one row.
+    cells = (
+        stored.variable.shape
+        if tables and name != "G" and stored.cells and len(stored.variable.shape) == 2
+        else stored.cells
+    )
+    grid = (*cells, 1, 1)[:2][:: 1 if users_first else -1]
+    shape = (*stored.entry, 1)[: max(len(stored.entry), 2)]  # a vector is a column
+
+    def form(three: Shape, columns: bool = False) -> Form:
+        count, matrix = (three[0], three[1:]) if axis == "first" else (three[2], three[:2])
+        return Form(count, matrix, axis, transposed, grid, users_first, columns)
+
     if len(shape) == 3:
-        return [shape]
-    if batch_axis == "last":
-        return [(*shape, 1)]
-    # MATLAB drops a trailing 1, which here is no batch axis.
-    return list(dict.fromkeys([(1, *shape), (*shape, 1)])) if matlab else [(1, *shape)]
+        return [form(shape)]
+    # MATLAB drops a trailing 1, which with the realizations first is no batch axis.
+    whole = [(*shape, 1)] if axis == "last" else [(1, *shape)] + [(*shape, 1)] * stored.variable.matlab
+    forms = [form(three) for three in dict.fromkeys(whole)]
+    if not transposed or name == "G" or len(stored.entry) == 1:
+        return forms
+    # One user's h(:, b) or h[b], for which the axis of users was never stored.
+    return forms * (not only_columns) + [form((shape[0], 1, shape[1]) if axis == "last" else (*shape, 1), True)]
 
 
-def _arrange(stored: dict[str, Shape], convention: Convention) -> Layout | str:
-    """The sizes under this convention, or what disagrees."""
-    axes = {}
-    for name, shape in stored.items():
-        count, *matrix = shape if convention.batch_axis == "first" else (shape[2], *shape[:2])
-        axes[name] = (count, *(matrix[::-1] if name in convention.transposed else matrix))
-    shared, elements, antennas = axes.pop("G")
-    counts = {shape[0] for shape in axes.values()}
+def _arrange(forms: dict[str, Form]) -> Layout | str:
+    """The sizes in these forms, or what disagrees."""
+    shapes = {name: form.shape for name, form in forms.items()}
+    shared, elements, antennas = shapes.pop("G")
+    counts = {shape[0] for shape in shapes.values()}
     if len(counts) > 1 or shared not in (1, *counts):
-        listed = ", ".join(f"{name} has {shape[0]}" for name, shape in axes.items())
+        listed = ", ".join(f"{name} has {shape[0]}" for name, shape in shapes.items())
         return f"the numbers of realizations disagree: G has {shared}, {listed}"
-    sides = {name: shape for name, shape in axes.items() if name != "H_d"}
+    sides = {name: shape for name, shape in shapes.items() if name != "H_d"}
     for name, (_, _, columns) in sides.items():
         if columns != elements:
             return f"{name} has {columns} columns, but G has {elements} rows, and both must count the elements"
-    users = sum(rows for _, rows, _ in sides.values())
-    if "H_d" in axes and axes["H_d"][1:] != (users, antennas):
-        return f"H_d is {axes['H_d'][1]}×{axes['H_d'][2]}, but there are {users} users and {antennas} antennas"
-    return Layout(stored, counts.pop(), elements, antennas, users)
+    rows = sum(rows for _, rows, _ in sides.values())
+    if "H_d" in shapes and shapes["H_d"][1:] != (rows, antennas):
+        return f"H_d is {shape_text(shapes['H_d'][1:])}, but there are {rows} users and {antennas} antennas"
+    each = {form.entry_rows for form in forms.values() if form.grid[0] > 1}
+    if len(each) > 1 or any(shape[1] % size for shape in shapes.values() for size in each):
+        return "the cells would hold users with different numbers of antennas"
+    return Layout(forms, counts.pop(), elements, antennas, rows, next(iter(each), None))
 
 
-def _attempts(shapes: dict[str, Shape], convention: Convention, matlab: bool) -> list[Layout | str]:
-    options = [_completions(shape, convention.batch_axis, matlab) for shape in shapes.values()]
-    return [_arrange(dict(zip(shapes, choice, strict=True)), convention) for choice in itertools.product(*options)]
+def _attempts(arrays: dict[str, Stored], given: Conventions) -> tuple[list[Layout], str]:
+    """The layouts that fit, or else what is wrong with the plainest."""
+    only_columns = given.cells == "realizations" and not any(s.variable.kind == "cell" for s in arrays.values())
+    tables = any(len(stored.cells) == 2 for stored in arrays.values())
+    options = [_forms(name, stored, given, only_columns, tables) for name, stored in arrays.items()]
+    tried = [_arrange(dict(zip(arrays, choice, strict=True))) for choice in itertools.product(*options)]
+    layouts = [layout for layout in tried if isinstance(layout, Layout)]
+    plain = [one for one in layouts if not any(form.columns_are_realizations for form in one.forms.values())]
+    return plain or layouts, str(tried[0])
 
 
-def _strangeness(convention: Convention, layout: Layout, given: Convention) -> tuple[int, int]:
-    """Elements mistaken for users make many users. After that, count the habits that differ."""
-    swapped = convention.transposed ^ given.transposed
-    return layout.users, (convention.batch_axis != given.batch_axis) + ("G" in swapped) + bool(swapped - {"G"})
+def _subsets(items: Iterable[Any]) -> list[tuple[Any, ...]]:
+    items = list(items)
+    return [subset for size in range(len(items) + 1) for subset in itertools.combinations(items, size)]
 
 
-def _alternatives(shapes: dict[str, Shape], given: Convention, matlab: bool) -> list[tuple[Convention, Layout]]:
-    """The other conventions under which the sizes agree, the likeliest first."""
-    subsets = [frozenset(names) for size in range(len(shapes) + 1) for names in itertools.combinations(shapes, size)]
-    batched = any(len(shape) == 3 for shape in shapes.values())
-    conventions = [
-        Convention(axis, names) for axis in (("first", "last") if batched else [given.batch_axis]) for names in subsets
+def _habit(name: str) -> str:
+    """Whoever stores one side's users as columns does the same for the other's."""
+    return name if name in ("G", "H_d") else "users"
+
+
+def _cell_choices(arrays: dict[str, Stored], given: Conventions) -> tuple[str | None, ...]:
+    in_doubt = given.cells is None and any(stored.cells for name, stored in arrays.items() if name != "G")
+    return CELLS if in_doubt else (given.cells,)
+
+
+def _candidates(arrays: dict[str, Stored], given: Conventions) -> Iterator[Conventions]:
+    usual = {given.batch_axis or stored.variable.batch_axis for stored in arrays.values()}
+    batched = any(len(stored.entry) == 3 for stored in arrays.values())
+    axes = [given.batch_axis, *(axis for axis in BATCH_AXES if batched and {axis} != usual)]
+    others = [name for name in given.transpose if name not in arrays]
+    for axis, names in itertools.product(axes, _subsets(name for name in arrays if math.prod(arrays[name].entry) > 1)):
+        choices = _cell_choices(arrays, given)
+        if not (batched or given.cells or any(s.variable.kind == "cell" for s in arrays.values())):
+            choices += ("realizations",) * (set(names) >= arrays.keys() - {"G"})  # with one G, h(:, b) looks like users
+        for cells in choices:
+            yield given.changed({"batch_axis": axis, "transpose": [*names, *others], "cells": cells})
+
+
+def _alternatives(arrays: dict[str, Stored], given: Conventions) -> list[tuple[Conventions, Layout]]:
+    """The conventions under which the sizes agree, the likeliest first."""
+
+    def strangeness(pair: tuple[Conventions, Layout]) -> tuple[bool, bool, int]:
+        other, layout = pair
+        habits = {_habit(name) for name in {*other.transpose} ^ {*given.transpose}}
+        changes = len(habits) + (other.batch_axis != given.batch_axis) + (other.cells != given.cells)
+        # Elements mistaken for users make many users.
+        return (
+            layout.rows > layout.elements,
+            ("H_d" in other.transpose) != ("users" in habits) and "H_d" in arrays,
+            changes,
+        )
+
+    found = [(other, _attempts(arrays, other)[0]) for other in _candidates(arrays, given)]
+    return sorted([(other, layouts[0]) for other, layouts in found if len(layouts) == 1], key=strangeness)
+
+
+def _options(other: Conventions, given: Conventions) -> list[dict[str, Any]]:
+    """Swapping rows and columns may or may not include a conjugate, for each habit on its own."""
+    turned = [
+        name for name in (*other.transpose, *given.transpose) if (name in other.transpose) != (name in given.transpose)
     ]
-    found = [
-        (convention, layout)
-        for convention in conventions
-        for layout in _attempts(shapes, convention, matlab)
-        if convention != given and isinstance(layout, Layout)
-    ]
-    return sorted(found, key=lambda pair: _strangeness(pair[0], pair[1], given))
+    kept, habits = [name for name in given.conjugate if name not in turned], list(dict.fromkeys(map(_habit, turned)))
+    choices = sorted(_subsets(habits), key=lambda chosen: 0 < len(chosen) < len(habits))
+    return [vars(other) | {"conjugate": kept + [n for n in turned if _habit(n) in chosen]} for chosen in choices]
 
 
-def _advice(better: Convention, given: Convention, shapes: dict[str, Shape], command: str) -> str:
-    axis = f" --batch-axis {better.batch_axis}" if better.batch_axis != given.batch_axis else ""
-    names = " ".join(name for name in shapes if name in better.transposed)
-    if not better.transposed - given.transposed:
-        transposing = (f" --transpose {names}" if names else " and no --transpose") if given.transposed else ""
-        return f"The sizes fit with{axis or ' this axis order'}{transposing}"
-    return (
-        f"The sizes fit if {names.replace(' ', ' and ')} had rows and columns swapped. "
-        "The file cannot say whether that includes a conjugate. "
-        f"If your model uses the plain transpose (h.' * x, hᵀ), run `{command}{axis} --transpose {names}`; "
-        f"if the conjugate transpose (h' * x, hᴴ), run `{command}{axis} --transpose {names} --conjugate {names}`"
+def _listed(arrays: dict[str, Stored]) -> str:
+    return ", ".join(f"{name} {stored}" for name, stored in arrays.items())
+
+
+def _check_axes(arrays: dict[str, Stored]) -> None:
+    for name, stored in arrays.items():
+        if not 1 <= len(stored.entry) <= 3 or len(stored.cells) > (1 if name == "G" else 2):
+            raise InputError(f"{name} is {stored}, but must be a matrix, with or without an axis of realizations")
+
+
+def decide(arrays: dict[str, Stored], given: Conventions) -> Layout:
+    """The layout under the given conventions. Never guesses."""
+    _check_axes(arrays)
+    attempts = {cells: _attempts(arrays, given.changed({"cells": cells})) for cells in _cell_choices(arrays, given)}
+    fitting = [layouts for layouts, _ in attempts.values() if layouts]
+    if len(fitting) == 1 and len(fitting[0]) == 1:
+        return fitting[0][0]
+    if len(fitting) == 1:
+        raise InputError(
+            f"{_listed(arrays)}: a matrix here could be shared or have lost an axis; "
+            "save every array with three axes, and in a .mat file the realizations last"
+        )
+    options = [option for other, _ in _alternatives(arrays, given) for option in _options(other, given)]
+    if fitting:
+        raise Unclear(f"{_listed(arrays)}: the cells could hold users or realizations, so give --cells", options)
+    axes = " and ".join(dict.fromkeys(given.batch_axis or stored.variable.batch_axis for stored in arrays.values()))
+    raise Unclear(
+        f"sizes disagree ({_listed(arrays)}; realizations {axes}): {list(attempts.values())[-1][1]}. "
+        "G must be N×Nt, H_t Kt×N, H_r Kr×N and H_d K×Nt",
+        options,
     )
 
 
-def decide(shapes: dict[str, Shape], given: Convention, matlab: bool, command: str) -> tuple[Layout, str | None]:
-    """The layout under the given convention, and a doubt if another fits as well or better. Never guesses."""
-    for name, shape in shapes.items():
-        if len(shape) not in (2, 3):
-            raise InputError(f"{name} has shape {shape}, but must be a matrix, with or without an axis of realizations")
-    attempts = _attempts(shapes, given, matlab)
-    layouts = [attempt for attempt in attempts if isinstance(attempt, Layout)]
-    others = _alternatives(shapes, given, matlab)
-    listed = ", ".join(f"{name} {'×'.join(map(str, shape))}" for name, shape in shapes.items())
-    if not layouts:
-        likeliest = [pair[0] for pair in others if _strangeness(*pair, given) == _strangeness(*others[0], given)]
-        advice = ". Another reading: ".join(dict.fromkeys(_advice(one, given, shapes, command) for one in likeliest))
-        advice = advice or "G must be N×Nt, H_t Kt×N, H_r Kr×N and H_d K×Nt"
-        raise InputError(f"sizes disagree ({listed}; realizations {given.batch_axis}): {attempts[0]}. {advice}")
-    if len(layouts) > 1:
-        raise InputError(
-            f"{listed}: with realizations first, a matrix here could be shared or have lost its last axis; "
-            "save the realizations last and use --batch-axis last"
+def doubt(arrays: dict[str, Stored], given: Conventions, layout: Layout) -> Unclear | None:
+    """If other conventions fit as well or better."""
+    rivals = [
+        other
+        for other, rival in _alternatives(arrays, given)
+        if (
+            set(other.transpose) == set(given.transpose)
+            and other.batch_axis != given.batch_axis
+            and rival.sizes != layout.sizes
         )
-    layout = layouts[0]
-    for convention, other in others:
-        reordered = convention.transposed == given.transposed and other[1:] != layout[1:]
-        if reordered or other.users < layout.users > layout.elements:
-            reading = f"N = {layout.elements}, Nt = {layout.antennas}, K = {layout.users} and B = {layout.realizations}"
-            advice = _advice(convention, given, shapes, command)
-            return layout, f"{listed} were read as {reading}, but can be read another way. {advice}"
-    return layout, None
+        or rival.rows < layout.rows > layout.elements
+    ]
+    if not rivals:
+        return None
+    read = "B = {}, N = {}, Nt = {} and K = {}".format(*layout.sizes)
+    options = [option for other in rivals for option in _options(other, given)]
+    return Unclear(f"{_listed(arrays)} were read as {read}, but can be read another way", options)

@@ -1,12 +1,10 @@
 """Matching a file's variables to the arrays that are wanted."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from psagml.errors import InputError
 from psagml.files.containers import Container
-
-ABSENT = "none"  # --rename H_t=none says that the file has no such array
+from psagml.files.conventions import ABSENT, Unclear
 
 
 def plain(name: str) -> str:
@@ -21,34 +19,34 @@ def canonical(name: str, wanted: Sequence[str], flag: str) -> str:
     raise InputError(f"{flag} got {name!r}; choose from {', '.join(wanted)}")
 
 
-def _scope(name: str) -> str:
-    return name.rpartition(".")[0]
+def steps(variable: str) -> list[str]:
+    """The plain names of the structs that hold a variable, and last its own."""
+    return plain(variable.rpartition(":")[2]).split(".")
 
 
 def _only(container: Container, wanted: str, matches: list[str]) -> str | None:
     if len(matches) > 1:  # a stray scalar `g` or a string beside the real array is no rival
-        variables = container.variables
-        matches = [
-            m for m in matches if variables[m].kind == "numeric" and math.prod(variables[m].shape) != 1
-        ] or matches
+        numeric = [match for match in matches if container.variables[match].kind == "numeric"]
+        matches = [match for match in matches if container.variables[match].is_array] or numeric or matches
     if len(matches) > 1:
-        raise InputError(
-            f"{' and '.join(matches)} in {container.path} could each be {wanted}; "
-            f"choose with --rename {wanted}={matches[0]}"
+        raise Unclear(
+            f"{' and '.join(matches)} in {container.path} could each be {wanted}; choose with --rename {wanted}=NAME",
+            [{"rename": {wanted: match}} for match in matches],
         )
     return next(iter(matches), None)
 
 
-def match(container: Container, wanted: Sequence[str], rename: Mapping[str, str]) -> dict[str, str]:
-    """The variable that holds each wanted array that is present.
+def match(
+    container: Container, wanted: Sequence[str], rename: Mapping[str, str], skipped: Collection[str] = ()
+) -> dict[str, str]:
+    """The variable that holds each wanted array that is present. Those in `skipped` are used only if renamed.
 
-    The first wanted array is required. The others are looked for beside it, and then at the top level.
+    The first wanted array may be anywhere. The others are looked for beside it, and then at the top level.
     """
     chosen: dict[str, str | None] = {}
     for name, given in rename.items():
-        matches = (
-            [given] if given in container.variables else [v for v in container.variables if v.endswith(f".{given}")]
-        )
+        ending = [variable for variable in container.variables if variable.endswith((f".{given}", f":{given}"))]
+        matches = [given] if given in container.variables else ending
         if not matches and given != ABSENT:
             raise InputError(
                 f"--rename {name}={given}: {container.path} has no {given}; it holds {container.listing()}"
@@ -57,24 +55,31 @@ def match(container: Container, wanted: Sequence[str], rename: Mapping[str, str]
     taken = [variable for variable in chosen.values() if variable]
     if len(set(taken)) < len(taken):
         raise InputError("--rename gives one variable to two arrays")
+    free = {variable: steps(variable) for variable in container.variables if variable not in (*taken, *skipped)}
 
-    def find(name: str, scope: str | None) -> str | None:
-        free = (v for v in container.variables if v not in taken and scope in (None, _scope(v)))
-        return _only(container, name, [v for v in free if plain(v.rpartition(".")[2]) == plain(name)])
+    def find(name: str, scope: list[str] | None) -> str | None:
+        matches = [v for v, path in free.items() if path[-1] == plain(name) and scope in (None, path[:-1])]
+        return _only(container, name, matches)
 
-    anchor = chosen[wanted[0]] if wanted[0] in chosen else find(wanted[0], None)
-    if anchor is None:
-        raise missing(container, wanted[0])
-    chosen[wanted[0]] = anchor
+    anchor = chosen[wanted[0]] = chosen[wanted[0]] if wanted[0] in chosen else find(wanted[0], None)
     for name in wanted[1:]:
         if name not in chosen:
-            chosen[name] = find(name, _scope(anchor)) or find(name, "")
+            chosen[name] = find(name, steps(anchor or "")[:-1]) or find(name, [])
     return {name: variable for name in wanted if (variable := chosen[name]) is not None}
 
 
-def missing(container: Container, what: str) -> InputError:
-    example = what.split()[-1]
-    return InputError(
+def unused(container: Container, used: Collection[str]) -> list[str]:
+    """The other variables, with two parts standing as their whole unless one of them is used alone."""
+    hidden = set(used)
+    for whole, parts in container.parts.items():
+        hidden |= {whole} if any(part in used for part in parts) else set(parts)
+    return [variable for variable in container.variables if variable not in hidden]
+
+
+def missing(container: Container, what: str, renames: Sequence[Mapping[str, str]] = ()) -> Unclear:
+    return Unclear(
         f"{container.path} has no {what}; it holds {container.listing()}. "
-        f"If one of those is it, say so with --rename {example}=NAME"
+        f"If one of those is it, say so with --rename {what.split()[-1]}=NAME",
+        [{"rename": rename} for rename in renames],
+        most=24,
     )

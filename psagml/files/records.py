@@ -9,7 +9,8 @@ from psagml.errors import InputError
 from psagml.files.atomic import PathLike
 from psagml.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # what a file says, unless a reader of that format would misread it
+NEWEST_FORMAT = 2  # adds minimum rates, the circuit power, and several antennas and surfaces
 
 
 def _plain(value: Any) -> Any:
@@ -24,12 +25,12 @@ def encode(kind: str, indent: int | None = None, **entries: Any) -> str:
 def decode(text: str, path: PathLike) -> dict[str, Any]:
     try:
         record = json.loads(text)
-        newer = record["format_version"] > FORMAT_VERSION
+        newer = record["format_version"] > NEWEST_FORMAT
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} has a damaged record") from error
     if newer:
         raise InputError(
             f"{path} has format version {record['format_version']}, and psagml {__version__} reads up to "
-            f"{FORMAT_VERSION}; upgrade psagml"
+            f"{NEWEST_FORMAT}; upgrade psagml"
         )
     return record

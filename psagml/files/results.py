@@ -1,74 +1,155 @@
 """Results out, and designs from any source in."""
 
-import math
+import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from psagml.errors import InputError
-from psagml.files import names
+from psagml.files import names, settings
 from psagml.files.atomic import PathLike
-from psagml.files.containers import Container, opened
+from psagml.files.containers import opened
+from psagml.files.variables import batch_first, fits, with_batch
 from psagml.files.writing import write_arrays
 from psagml.model import validation
-from psagml.model.problem import Problem, Solution
+from psagml.model.objectives import name_of_objective
+from psagml.model.problem import DESIGN, Problem, Solution, arrays, check_design_shapes, declared
 
-DESIGN = ("W", "v_t", "v_r")
+CLAIMS = ("wsr", "value")
+_ALWAYS = (*DESIGN, "rates", "wsr")
 
 
 class Design(NamedTuple):
     W: np.ndarray
     v_t: np.ndarray
     v_r: np.ndarray
-    claimed_wsr: np.ndarray | None
-    record: dict[str, Any] | None
+    claims: dict[str, np.ndarray]  # what the file says that it achieves
+
+
+def problem_record(problems: Problem) -> dict[str, Any]:
+    """All that decides a design's score, but for the channels. What varies between realizations is left out."""
+    surface = problems.surface
+    record: dict[str, Any] = {"surface": surface.mode, "bits": surface.bits, "time_share": surface.time_share}
+    record |= {name: getattr(problems, name) for name in settings.CHOICES if name != "surface"}
+    record |= settings.counts(problems)
+    if callable(problems.objective):
+        record |= {"objective": None, "objective_function": name_of_objective(problems.objective)}
+    for name, value in arrays(problems).items():
+        if name in settings.ARRAYS and len(declared(Problem)[name].axes) < 2:
+            rows = np.asarray(value) if validation.is_batched(name, value) else np.asarray(value)[None]
+            record |= {name: rows[0]} if np.all(rows == rows[0]) else {}
+    # To a reader of format 1, a user's several streams would be several users.
+    return record | {"format_version": 1 if problems.user_antennas == 1 else 2}
 
 
 def write_result(path: PathLike, solutions: Solution, **record: Any) -> None:
-    arrays = {name: value for name, value in vars(solutions).items() if value is not None and name != "method"}
-    write_arrays(path, "result", arrays, {}, {"method": solutions.method, **record})
+    write_arrays(path, "result", arrays(solutions), {}, {"method": solutions.method, **record})
 
 
-def _fits(stored: tuple[int, ...], core: tuple[int, ...], count: int, batch_axis: str) -> bool:
-    """Axes of length 1 carry no order, and MATLAB adds and drops them freely."""
-    expected = (count, *core) if batch_axis == "first" else (*core, count)
-    return [size for size in stored if size != 1] == [size for size in expected if size != 1]
+def save_result(path: PathLike, solutions: Solution, problems: Problem | None = None) -> None:
+    """Write one solution or a batch to a .npz or .mat file, atomically, as `psagml solve --out` does.
+
+    Args:
+        path: The file.
+        solutions: From `solve` or `solve_many`. One solution is stored as a batch of one.
+        problems: What was solved. Its surface, objective, minimum rates and channel error go into the file's record,
+            where `psagml evaluate` finds them.
+    """
+    if not isinstance(solutions, Solution):
+        raise InputError(f"expected a psagml.Solution, not {type(solutions).__name__}")
+    one = np.ndim(solutions.W) == 2
+    stored: dict[str, Any] = {
+        name: np.asarray(x)[None] if one else np.asarray(x) for name, x in arrays(solutions).items()
+    }
+    for name, value in stored.items():
+        if value.ndim != len(declared(Solution)[name].axes) + 1 or len(value) != len(stored["W"]):
+            raise InputError(f"{name} has shape {np.shape(getattr(solutions, name))}, which does not go with W's")
+    if problems is not None:
+        problems = validation.checked(problems)
+        check_design_shapes(problems, *(stored[name][0] for name in DESIGN))
+        if (count := validation.realizations(problems)) not in (1, len(stored["W"])):
+            raise InputError(f"there are {len(stored['W'])} solutions, but {count} problems")
+    write_result(
+        path, dataclasses.replace(solutions, **stored), **({} if problems is None else problem_record(problems))
+    )
 
 
-def _load(container: Container, variable: str, core: tuple[int, ...], count: int, batch_axis: str) -> np.ndarray:
-    array = container.load(variable)
-    return array.reshape(count, *core) if batch_axis == "first" else np.moveaxis(array.reshape(*core, count), -1, 0)
+def _completed(stored: dict[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
+    """psagml 0.1 wrote only feasible designs for the WSR, and the fields that its results lack follow from that."""
+    if "objective" in record or "surface" not in record:
+        return stored
+    lacking = {"value": stored["wsr"], "feasible": np.ones(len(stored["wsr"]), bool)}
+    # With unequal time slots the average needs the users' sides, which a result does not hold.
+    if (share := {None: 1.0, 0.5: 0.5}.get(record.get("time_share"))) is not None:
+        lacking["transmit_power"] = share * (np.abs(stored["W"]) ** 2).sum((1, 2))
+    return lacking | stored
+
+
+def load_result(path: PathLike) -> Solution:
+    """The batch of solutions that `save_result` or `psagml solve --out` wrote, with the realizations first."""
+    with opened(path) as container:
+        record = container.records().get("record", {})
+        if record.get("kind") != "result":
+            raise InputError(f"{path} is not a result that psagml wrote; score other designs with psagml evaluate")
+        for name in _ALWAYS:
+            if name not in container.variables:
+                raise InputError(f"{path} has no {name}; it holds {container.listing()}")
+        count, stored = container.variables["wsr"].size, {}
+        for name, field in declared(Solution).items():
+            if (variable := container.variables.get(name)) is not None:
+                # MATLAB drops trailing axes of 1 when it saves the file again.
+                core = (*variable.shape, 1)[: len(field.axes)] if variable.matlab else variable.shape[1:]
+                if not fits(variable.shape, with_batch(core, count, variable.batch_axis)):
+                    raise InputError(f"{name} in {path} has shape {variable.shape}, but wsr has {count} realizations")
+                array = batch_first(container.load(name), core, count, variable.batch_axis)
+                stored[name] = np.ascontiguousarray(array, bool if field.kind is bool else None)
+    return Solution(**_completed(stored, record), method=record.get("method", ""))
+
+
+def design_record(path: PathLike) -> dict[str, Any]:
+    """Empty unless psagml wrote the file."""
+    with opened(path) as container:
+        return container.records().get("record", {})
+
+
+def _sides_in_use(problems: Problem) -> dict[str, bool]:
+    reflects = np.arange(problems.users) >= problems.users_t if problems.reflects is None else problems.reflects
+    present = problems.surface.mode != "none"
+    return {"W": True, "v_t": present and not reflects.all(), "v_r": present and reflects.any()}
 
 
 def read_design(path: PathLike, problems: Problem, rename: dict[str, str], batch_axis: str | None) -> Design:
     """W, v_t and v_r for these problems. The coefficients of a side with no users may be left out, as zeros."""
     count = validation.realizations(problems)
-    cores = {"W": (problems.antennas, problems.users), "v_t": (problems.elements,), "v_r": (problems.elements,)}
+    cores = {name: tuple(problems.sizes[axis] for axis in declared(Solution)[name].axes) for name in DESIGN}
     with opened(path) as container:
-        record = container.record()
-        found = names.match(container, (*DESIGN, "wsr"), rename)
-        for name, users in (("v_t", problems.users_t), ("v_r", problems.users - problems.users_t)):
-            if name in found and not math.prod(container.variables[found[name]].shape):
-                del found[name]
-            if users and name not in found:
+        variables = container.variables
+        found = names.match(container, (*DESIGN, *CLAIMS), rename)
+        found = {name: variable for name, variable in found.items() if variables[variable].size}
+        for name, needed in _sides_in_use(problems).items():
+            if needed and name not in found:
                 raise names.missing(container, name)
-        shapes = {name: container.variables[found[name]].shape for name in DESIGN if name in found}
-        usual = "last" if container.matlab else "first"
-        preferred = usual if record or batch_axis is None else batch_axis
-        orders = [axis for axis in (preferred, usual) if all(_fits(shapes[n], cores[n], count, axis) for n in shapes)]
-        if not orders:
-            name = next(name for name in shapes if not _fits(shapes[name], cores[name], count, preferred))
-            expected = (count, *cores[name]) if preferred == "first" else (*cores[name], count)
+        shapes = {name: container.require_numeric(found[name]) for name in DESIGN if name in found}
+
+        def misfits(axis: str) -> list[str]:
+            return [name for name in shapes if not fits(shapes[name], with_batch(cores[name], count, axis))]
+
+        usual = variables[found["W"]].batch_axis
+        preferred = usual if container.records() or batch_axis is None else batch_axis
+        if not (orders := [axis for axis in (preferred, usual) if not misfits(axis)]):
+            name = misfits(preferred)[0]
             raise InputError(
-                f"{found[name]} in {path} has shape {shapes[name]}, but these channels need {expected}, "
-                f"with the realizations {preferred} (see --batch-axis)"
+                f"{found[name]} in {path} has shape {shapes[name]}, but these channels need "
+                f"{with_batch(cores[name], count, preferred)}, with the realizations {preferred} (see --batch-axis)"
             )
         design = {name: np.zeros((count, *core), complex) for name, core in cores.items()}
         for name in shapes:
-            design[name] = _load(container, found[name], cores[name], count, orders[0]).astype(complex)
+            design[name] = batch_first(container.load(found[name]), cores[name], count, orders[0]).astype(complex)
             validation.check_finite(name, design[name], batched=True)
-        claim = container.variables.get(found.get("wsr", ""))
-        claims = claim is not None and claim.kind == "numeric" and math.prod(claim.shape) == count
-        return Design(
-            design["W"], design["v_t"], design["v_r"], container.load(found["wsr"]).ravel() if claims else None, record
-        )
+        claims = {
+            name: container.load(found[name]).real.ravel().astype(float)
+            for name in CLAIMS
+            if name in found and (variables[found[name]].kind, variables[found[name]].size) == ("numeric", count)
+        }
+    return Design(design["W"], design["v_t"], design["v_r"], claims)

@@ -26,6 +26,16 @@ def test_format_1_channels_and_results_still_open(cli, suffix):
     assert f"random: mean WSR {np.load(FORMAT1 / 'result.npz')['wsr'].mean():.4f}" in out
 
 
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_format_1_result_loads_with_the_fields_that_it_lacks(suffix):
+    stored, result = np.load(FORMAT1 / "result.npz"), psagml.load_result(FORMAT1 / f"result.{suffix}")
+    for name in set(stored) - {"record"}:
+        np.testing.assert_array_equal(getattr(result, name), stored[name])
+    assert result.method == "random" and result.feasible.all()
+    np.testing.assert_array_equal(result.value, stored["wsr"])
+    np.testing.assert_allclose(result.transmit_power, 10, 1e-5)
+
+
 def test_format_1_weights_and_progress_still_open():
     method = psagml.load_method(FORMAT1 / "weights.safetensors")
     assert (method.name, method.steps, method.weights.digest) == ("structured", 7, "5257b19d72caf784")

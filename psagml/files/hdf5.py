@@ -1,0 +1,85 @@
+"""The variables of an HDF5 file: a plain one, or MATLAB's v7.3."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import h5py
+import numpy as np
+
+from psagml.files.variables import Variable, as_numbers, common_shape, kind_of
+
+_NUMERIC = {"double", "single", "logical"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+
+
+def _matlab_class(node: Any) -> str:
+    name = node.attrs.get("MATLAB_class", "double")
+    return name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+
+
+def _matlab_variable(node: Any) -> Variable:
+    kind = _matlab_class(node)
+    if isinstance(node, h5py.Group):
+        return Variable((), "sparse" if "MATLAB_sparse" in node.attrs else kind, matlab=True)
+    if node.attrs.get("MATLAB_empty", 0):  # it then holds its own shape
+        return Variable((0, 0), "numeric", lambda: np.zeros((0, 0)), matlab=True)
+    shape = node.shape[::-1]  # HDF5 lists MATLAB's axes in reverse
+    if kind == "cell":
+
+        def entries() -> Iterator[Variable]:
+            return (_matlab_variable(node.file[reference]) for reference in node[()].ravel())
+
+        entry = functools.cache(lambda: common_shape(entries()))
+        return Variable(shape, kind, lambda: (one.read() for one in entries()), entry, matlab=True)
+    if kind == "char":
+        return Variable(shape, kind, lambda: "".join(map(chr, node[()].ravel())), matlab=True)
+    kind = "struct" if node.dtype.kind == "O" else "numeric" if kind in _NUMERIC else kind
+    return Variable(shape, kind, lambda: as_numbers(node[()].T), matlab=True)
+
+
+def _plain_variable(node: Any) -> Variable:
+    if h5py.check_string_dtype(node.dtype):
+        return Variable(node.shape, "char", lambda: node.asstr(errors="replace")[()])
+    kind = "data of varying length" if node.dtype.kind == "O" else kind_of(node.dtype)
+    return Variable(node.shape, kind, lambda: as_numbers(node[()]))
+
+
+def _attributes(group: Any) -> Iterator[tuple[str, Variable]]:
+    """Numbers such as the power are often kept there."""
+    for name in group.attrs:
+        stored = group.attrs.get_id(name)
+        if (
+            name not in group
+            and stored.shape is not None
+            and stored.get_type().get_class() in (h5py.h5t.INTEGER, h5py.h5t.FLOAT)
+        ):
+            yield name, Variable(stored.shape, "numeric", functools.partial(group.attrs.get, name))
+
+
+def _variable(node: Any, matlab: bool) -> Variable:
+    if isinstance(node, h5py.Dataset) and (node.shape is None or node.external or node.is_virtual):
+        return Variable((), "no data of its own")
+    try:
+        return _matlab_variable(node) if matlab else _plain_variable(node)
+    except TypeError:  # a type that NumPy lacks matters only if the variable is wanted
+        return Variable((), "an unknown type")
+
+
+def list_variables(group: Any, matlab: bool, prefix: str = "", above: tuple[Any, ...] = ()) -> dict[str, Variable]:
+    found = {} if matlab else {prefix + name: variable for name, variable in _attributes(group)}
+    for name in group:
+        if isinstance(group.get(name, getlink=True), h5py.ExternalLink) or (node := group.get(name)) is None:
+            found[prefix + name] = Variable((), "a link that leaves the file")
+        elif (matlab and name.startswith("#")) or isinstance(node, h5py.Datatype) or node in (group, *above):
+            continue
+        elif isinstance(node, h5py.Group) and (not matlab or _matlab_class(node) == "struct"):
+            found |= list_variables(node, matlab, f"{prefix}{name}.", (group, *above))
+        else:
+            found[prefix + name] = _variable(node, matlab)
+    return found
+
+
+def is_octaves(file: Any) -> bool:
+    """Octave's -hdf5 reverses the axes, and would be read as if it were plain."""
+    links = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
+    return any("OCTAVE_NEW_FORMAT" in file[name].attrs for name in links)

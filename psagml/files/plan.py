@@ -1,0 +1,213 @@
+"""What reading a channel file would give, worked out before any channel is loaded."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from psagml.errors import InputError, require_count
+from psagml.files import layout, names, settings
+from psagml.files.containers import Container
+from psagml.files.conventions import ABSENT, Conventions, Unclear
+from psagml.model import validation
+from psagml.model.problem import AXES, CHANNELS, DESIGN, Problem, check_shapes
+
+SIDES = ("H_t", "H_r")
+STORED_CHANNELS = (*CHANNELS, "H")  # one H may hold the users of both sides
+WANTED = (*STORED_CHANNELS, *settings.SETTINGS)
+SIDE_NAME = re.compile(r"h.{0,3}|h.*user.*")
+_TURNABLE = (*STORED_CHANNELS, *(name for name in settings.ARRAYS if len(AXES[name]) == 2))
+_GUESSES, _TRIALS = 8, 2000  # variables tried for a missing array; plans tried for one message
+
+
+class Plan(NamedTuple):
+    conventions: Conventions  # with arrays named as they are after renaming
+    found: dict[str, str]  # each array's variable
+    unused: list[str]
+    arrays: dict[str, layout.Stored]
+    layout: layout.Layout
+    problems: Problem  # with the settings read, and channels of the right shapes that hold nothing yet
+
+
+class Way(NamedTuple):
+    """A plan that flags make possible, and the refusals that they answer."""
+
+    plan: Plan
+    refusals: tuple[Unclear, ...]
+
+
+@dataclasses.dataclass
+class Planner:
+    container: Container
+    overrides: Mapping[str, Any]  # settings that replace the file's
+    fallbacks: Mapping[str, Any]  # settings for which the file's come first
+    trials: int = 0
+    obstacle: InputError | None = None  # the first that stood in the way of an option
+
+    def __post_init__(self) -> None:
+        self.records = self.container.records()
+
+    def ways(self, refusal: Unclear, given: Conventions, earlier: tuple[Unclear, ...] = ()) -> Iterator[Way]:
+        """Every plan that the refusal's options lead to, through whatever further refusals they meet."""
+        for option in refusal.options:
+            self.trials += 1
+            if self.exhausted:
+                return
+            try:
+                yield Way(self.plan(given.changed(option)), (*earlier, refusal))
+            except InputError as error:
+                if isinstance(error, Unclear) and error.options:
+                    yield from self.ways(error, given.changed(option), (*earlier, refusal))
+                else:
+                    self.obstacle = self.obstacle or error
+
+    @property
+    def exhausted(self) -> bool:
+        return self.trials > _TRIALS
+
+    def _strays(self) -> list[str]:
+        """Numbers and texts that only sound like channels, such as an antenna's height `ht` beside larger arrays."""
+        variables, channels = self.container.variables, [names.plain(name) for name in STORED_CHANNELS]
+        named = {name: variable for name, variable in variables.items() if names.steps(name)[-1] in channels}
+        if not any(variable.is_array and sum(size > 1 for size in variable.shape) > 1 for variable in named.values()):
+            return []
+        return [
+            name
+            for name, variable in named.items()
+            if not name.endswith(CHANNELS)
+            and (variable.kind == "char" or (variable.kind, variable.size) == ("numeric", 1))
+        ]
+
+    def _match(self, given: Conventions) -> dict[str, str]:
+        strays = self._strays()
+        # Beside H_t or H_r, an H is as likely to be something else.
+        combined = [name for name in self.container.variables if names.steps(name)[-1] == "h"]
+        wanted = [name for name in WANTED if name not in self.overrides or name in given.rename]
+        found = names.match(self.container, wanted, given.rename, strays + combined)
+        if "H" not in found and (given.users_t is not None or not found.keys() & SIDES):
+            found = names.match(self.container, wanted, given.rename, strays)
+        return {
+            name: v for name, v in found.items() if name not in SIDES * ("H" in found) and name not in self.overrides
+        }
+
+    def _guesses(self, unused: list[str]) -> list[str]:
+        variables, design = self.container.variables, [names.plain(name) for name in DESIGN]
+        able = [name for name in unused if variables[name].is_array and variables[name].size]
+        able = [name for name in able if len(variables[name].shape) <= 3 and names.steps(name)[-1] not in design]
+        return sorted(able, key=lambda name: not SIDE_NAME.fullmatch(names.steps(name)[-1]))
+
+    def _require_arrays(self, found: dict[str, str], unused: list[str], given: Conventions) -> None:
+        guesses = self._guesses(unused)
+        guesses = guesses if len(guesses) <= _GUESSES else []
+        if "G" not in found:
+            guesses += [found["H"]] if "H" in found and "H" not in given.rename else []
+            raise names.missing(self.container, "G", [{"G": guess} for guess in guesses])
+        if not found.keys() & {*SIDES, "H"}:
+            pairs = [dict(zip(SIDES, pair, strict=True)) for pair in itertools.permutations(guesses, 2)]
+            raise names.missing(self.container, "H_t and no H_r", pairs + [{"H": guess} for guess in guesses])
+        if given.users_t is not None and "H" not in found:
+            sides = [found[side] for side in SIDES if side in found]
+            raise Unclear(
+                f"--users-t splits one H that holds all users, but {self.container.path} has {' and '.join(sides)}",
+                [{"rename": {"H": sides[0]} | dict.fromkeys(given.rename.keys() & SIDES, ABSENT)}] * (len(sides) == 1),
+            )
+
+    def _refuse_lost_side(self, side: str, unused: list[str], given: Conventions) -> None:
+        """A side that seems absent may only have another name, and the WSR of half the users is believable."""
+
+        def loads_as_side(name: str) -> bool:
+            trial = Unclear("", [{"rename": {side: name}}])
+            return any(Planner(self.container, self.overrides, self.fallbacks).ways(trial, given))
+
+        variables = self.container.variables
+        fitting = list(filter(loads_as_side, self._guesses(unused)))
+        closed = [name for name in unused if variables[name].kind not in ("numeric", "char")]
+        if suspects := fitting or [name for name in closed if SIDE_NAME.fullmatch(names.steps(name)[-1])]:
+            raise Unclear(
+                f"{self.container.path} has no {side}, but its unused array {suspects[0]} "
+                f"{variables[suspects[0]].shape} could be it. Use --rename {side}={suspects[0]} if it is, "
+                f"or --rename {side}={ABSENT} if that side has no users",
+                [{"rename": {side: name}} for name in (*fitting, ABSENT)] if fitting else [],
+            )
+
+    def _flagged(self, spelled: Sequence[str], found: dict[str, str], flag: str) -> list[str]:
+        """A flag names an array as it is after renaming. Only a name that no array has can mean a variable."""
+        entries = [spelled] if isinstance(spelled, str) else spelled
+        arrays = {names.plain(name): name for name in _TURNABLE if name in found}
+        arrays |= {names.plain(side): "H" for side in SIDES if "H" in found}
+        variables = {variable: name for name, variable in found.items() if name in _TURNABLE}
+        chosen = set()
+        for part in (part for entry in entries for part in entry.split(",") if part not in ("", ABSENT)):
+            if not (name := arrays.get(names.plain(part)) or variables.get(part)):
+                raise InputError(f"{flag} {part}: the file has no {names.canonical(part, _TURNABLE, flag)}")
+            chosen.add(name)
+        return [name for name in found if name in chosen]
+
+    def _stored(self, found: dict[str, str]) -> dict[str, layout.Stored]:
+        variables, arrays = self.container.variables, {}
+        for name in filter(found.__contains__, STORED_CHANNELS):
+            variable = variables[found[name]]
+            if variable.size or variable.kind not in ("numeric", "cell"):
+                arrays[name] = layout.Stored(variable, self.container.require_numeric(found[name], cells=True))
+        arrays = {name: stored for name, stored in arrays.items() if all(stored.entry)}
+        if "G" not in arrays or not arrays.keys() - {"G", "H_d"}:
+            lack = "no users: H_t and H_r are empty" if "G" in arrays else "an empty G"
+            raise InputError(f"{self.container.path} has {lack}")
+        return arrays
+
+    def _rows_t(self, sizes: layout.Layout, antennas: int, given: Conventions) -> int:
+        if "H" not in sizes.forms:
+            return sizes.forms["H_t"].shape[1] if "H_t" in sizes.forms else 0
+        users = sizes.rows // antennas
+        if given.users_t is None:
+            raise Unclear(
+                f"H in {self.container.path} holds all {users} users; say with --users-t how many of the first are on "
+                "the transmission side. If instead H is the first hop, add --rename G=H H=G",
+                [{"users_t": count} for count in range(users + 1)],
+            )
+        require_count("--users-t", given.users_t, 0, users)
+        return int(given.users_t) * antennas
+
+    def _problems(self, found: dict[str, str], sizes: layout.Layout, given: Conventions) -> Problem:
+        container, count = self.container, sizes.realizations
+        filled = {name: variable for name, variable in found.items() if container.variables[variable].size}
+        values = {
+            name: settings.read_count(container, name, filled[name]) for name in settings.COUNTS if name in filled
+        }
+        values = {name: value for name, value in self.fallbacks.items() if name not in filled} | values
+        values |= self.overrides
+        antennas = values.setdefault("user_antennas", sizes.user_antennas or 1)
+        require_count("user_antennas", antennas)
+        if sizes.user_antennas not in (None, 1, antennas):
+            raise InputError(f"each cell holds a user of {sizes.user_antennas} rows, but user_antennas is {antennas}")
+        rows_t = self._rows_t(sizes, antennas, given)
+        shapes = {name: form.shape for name, form in sizes.forms.items() if name in CHANNELS}
+        shapes |= {"H_t": (count, rows_t, sizes.elements), "H_r": (count, sizes.rows - rows_t, sizes.elements)}
+        problems = Problem(**{name: np.broadcast_to(0j, shape) for name, shape in shapes.items()}, **values)
+        check_shapes(problems, batched=True)
+        for name in filter(filled.__contains__, settings.ARRAYS):
+            core = tuple(problems.sizes[axis] for axis in AXES[name])
+            values[name] = settings.read_array(container, name, filled[name], core, count, given, bool(self.records))
+        problems = dataclasses.replace(problems, **values)
+        check_shapes(problems, batched=True)
+        return problems
+
+    def plan(self, given: Conventions) -> Plan:
+        found = self._match(given)
+        unused = names.unused(self.container, [*found.values(), *self.records])
+        self._require_arrays(found, unused, given)
+        arrays = self._stored(found)
+        for side in SIDES:
+            if not found.keys() & {side, "H"} and side not in given.rename:
+                self._refuse_lost_side(side, unused, given)
+        flagged = {name: self._flagged(getattr(given, name), found, f"--{name}") for name in ("transpose", "conjugate")}
+        given = given.changed(flagged)
+        sizes = layout.decide(arrays, given)
+        has_cells = any(stored.variable.kind == "cell" for stored in arrays.values())
+        if given.cells and not (has_cells or any(form.columns_are_realizations for form in sizes.forms.values())):
+            raise InputError(f"--cells has no effect: no channel in {self.container.path} is a cell array")
+        validation.check_sizes(sizes.elements, sizes.antennas, sizes.rows)
+        return Plan(given, found, unused, arrays, sizes, self._problems(found, sizes, given))
