@@ -17,8 +17,8 @@ from psagml.files.weights import Weights, read_weights, write_weights
 from psagml.methods.base import SHIPPED
 from psagml.methods.paper import PsaGml
 from psagml.methods.paper_plus import PsaGmlPlus
-from psagml.methods.registry import SHIPPED_NAMES, save_method
-from psagml.methods.structured import Structured
+from psagml.methods.registry import SHIPPED_NAMES, load_method, save_method
+from psagml.methods.structured import LSTM_WEIGHTS, Structured
 from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN
 from psagml.optim.swarm import Coefficients
 from psagml.runner.mixture import Mixture
@@ -39,12 +39,19 @@ def write_swarm(knots: np.ndarray) -> None:
     write_weights(SWARM, Weights("swarm", schedule, record), {})
 
 
+def untrained_lstm(key: jax.Array) -> Structured:
+    params = load_method(LSTM_WEIGHTS).init_params(jax.random.fold_in(key, 0))
+    return Structured(weights=Weights(Structured.network, params, {}))
+
+
 def rebuild(name: str) -> None:
     if name == "swarm":
         return write_swarm(learn_swarm.learn(KNOTS, GENERATIONS))
     data_key, key = jax.random.split(jax.random.key(SEED + SHIPPED_NAMES.index(name)))
     if name == "structured":
-        method = train(key, Structured(), Mixture(data_key, 2048), meta_steps=3000, batch_size=8, report=show)
+        method = train(key, Structured(), Mixture(data_key, 320), meta_steps=400, batch_size=8, report=show)
+    elif name == LSTM_WEIGHTS:
+        method = train(key, untrained_lstm(key), Mixture(data_key, 2048), meta_steps=3000, batch_size=8, report=show)
     elif name == "psa-gml-plus":
         untrained = PsaGmlPlus(**read_weights(SWARM)[0].params)
         method = train(key, untrained, Mixture(data_key, 320), meta_steps=600, batch_size=8, report=show)

@@ -17,7 +17,7 @@ from psagml.methods.base import SHIPPED, Learned, Method, Solver, shipped_weight
 from psagml.methods.paper import PsaGml, Pso, PsoAdam, PsoSgd, RefineOnly
 from psagml.methods.paper_plus import PsaGmlPlus
 from psagml.methods.random import Random
-from psagml.methods.structured import Structured, StructuredAdam
+from psagml.methods.structured import LSTM_WEIGHTS, RandomSurface, Structured, StructuredAdam
 from psagml.model.problem import Problem
 from psagml.model.surfaces import BUILT_IN_MODES
 
@@ -25,6 +25,7 @@ METHODS: dict[str, type[Method]] = {
     kind.name: kind
     for kind in (
         Random,
+        RandomSurface,
         Ao,
         AoRestarts,
         RefineOnly,
@@ -39,7 +40,7 @@ METHODS: dict[str, type[Method]] = {
     )
 }
 DEFAULT_METHOD = Structured.name
-SHIPPED_NAMES = ("psa-gml", "psa-gml-main", "psa-gml-interference", "structured", "psa-gml-plus")
+SHIPPED_NAMES = ("psa-gml", "psa-gml-main", "psa-gml-interference", "structured", "psa-gml-plus", LSTM_WEIGHTS)
 
 
 def resolve(method: Any) -> Solver:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.model.linalg import abs2, matmul, peak, scale
+from psagml.model.linalg import matmul, peak, scale
 from psagml.model.problem import Problem, Solution, static
-from psagml.model.rates import bits_per_use, error_deviation, sinr, user_rates
+from psagml.model.rates import bits_per_use, sinr, user_rates
 from psagml.model.surfaces import Surface
 
 
@@ -121,14 +121,6 @@ class Link:
 
     def wsr(self, A: Array, W: Array) -> Array:
         return jnp.sum(self.weights * user_rates(matmul(A, W), self.together))
-
-    def wsr_under_error(self, A: Array, W: Array, v: Array) -> Array:
-        """The WSR with each stream's power at each user replaced by its mean over the channel error."""
-        through_surface = matmul(self.for_users(abs2(v)), abs2(matmul(self.G, W)))
-        received = abs2(matmul(A, W)) + error_deviation(self.H, self.csi_error) ** 2 * through_surface
-        if self.H_d is not None:
-            received += error_deviation(self.H_d, self.csi_error) ** 2 * abs2(W).sum(0, keepdims=True)
-        return self.rate(received)
 
     def solution(
         self, problem: Problem, W: Array, v: Array, history: Array | None = None, converged: Array | None = None

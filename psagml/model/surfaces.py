@@ -5,6 +5,7 @@ To add a mode, subclass `Mode` and give it to `register_mode`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -28,6 +29,12 @@ def as_coordinates(pairs: Array) -> Array:
     return jnp.concatenate([pairs.real, pairs.imag])
 
 
+def _unit_length(planes: Array, each_side: bool) -> Array:
+    squares = planes[:2] ** 2 + planes[2:] ** 2
+    squares = jnp.concatenate([squares, squares]) if each_side else squares[:1] + squares[1:]
+    return planes * jax.lax.rsqrt(squares + 1e-36)
+
+
 def _unit_energy(z: Array) -> Array:
     return scale(z, jax.lax.rsqrt(abs2(z[:1]) + abs2(z[1:]) + _TINY))
 
@@ -36,8 +43,17 @@ def _phasor(z: Array, bits: int = 0) -> Array:
     """z / |z|, rounded to the phase grid if there is one."""
     if not bits:
         return scale(z, jax.lax.rsqrt(abs2(z) + _TINY))
-    step = 2 * np.pi / 2**bits
-    return jnp.exp(1j * step * jnp.round(jnp.angle(jax.lax.stop_gradient(z)) / step))
+    # A binary search of the grid, since XLA has no vectorised angle. Turned by half a step, rounding is flooring.
+    z = jax.lax.stop_gradient(z)
+    cos, sin = float(np.cos(np.pi / 2**bits)), float(np.sin(np.pi / 2**bits))
+    x, y = z.real * cos - z.imag * sin, z.real * sin + z.imag * cos
+    real, imaginary = jnp.where(y < 0, -1, jnp.ones_like(x)), jnp.zeros_like(x)
+    for level in range(1, bits):
+        cos, sin = round(float(np.cos(np.pi / 2**level)), 15), float(np.sin(np.pi / 2**level))
+        further = real * cos - imaginary * sin, real * sin + imaginary * cos
+        passed = y * further[0] >= x * further[1]
+        real, imaginary = jnp.where(passed, further[0], real), jnp.where(passed, further[1], imaginary)
+    return jax.lax.complex(real, imaginary)
 
 
 class Mode:
@@ -50,6 +66,7 @@ class Mode:
     discrete = False  # whether `feasible` differs from `relaxed` even with continuous phases
     time_switched = False
     least_bits = 1
+    phasors = False  # whether only the phase of each entry of `z` counts
 
     def relaxed(self, z: Array) -> Array:
         """Coefficients that are smooth in `z`, with the discrete constraints dropped."""
@@ -63,6 +80,10 @@ class Mode:
     def violations(self, v: np.ndarray) -> dict[str, np.ndarray]:
         """By how much each element breaks each constraint, for coefficients (..., 2, N)."""
         return {"energy conservation, |v_t|² + |v_r|² = 1": np.abs((np.abs(v) ** 2).sum(-2) - 1)}
+
+    def coordinates(self, v: Array) -> Array:
+        """A `z` whose coefficients are `v`, or near it. Carrying on from a design starts there."""
+        return v
 
     def on_surfaces(self, sizes: tuple[int, ...]) -> "Mode":
         """The mode of several stacked surfaces. It differs only where an element's place matters."""
@@ -86,6 +107,11 @@ class Coupled(Mode):
     """z[0] gives the common phase and z[1] the signed split, whose sign chooses between +90° and -90°."""
 
     least_bits = 2
+    phasors = True
+
+    def coordinates(self, v: Array) -> Array:
+        common = _phasor(jnp.where(abs2(v[0]) > abs2(v[1]), v[0], -1j * v[1]))
+        return jnp.stack([common, jax.lax.complex((v[0] * common.conj()).real, (v[1] * common.conj()).imag)])
 
     def relaxed(self, z: Array) -> Array:
         return self.feasible(z, 0)
@@ -105,6 +131,7 @@ class FixedAmplitudes(Mode):
 
     energies: Callable[[int], np.ndarray]
     time_switched: bool = False
+    phasors = True
 
     def relaxed(self, z: Array) -> Array:
         return self.feasible(z, 0)
@@ -200,6 +227,30 @@ class Surface:
         if not self.discrete:
             return self.relaxed(coordinates)
         return self._rules.feasible(as_pairs(coordinates), self.bits)
+
+    def coordinates(self, v: Array) -> Array:
+        return as_coordinates(self._rules.coordinates(v))
+
+    def normalised(self, coordinates: Array) -> Array:
+        """The same coefficients, from coordinates of unit length."""
+        return _unit_length(coordinates, self._rules.phasors)
+
+    def linearised(self, coordinates: Array, feasible: bool) -> tuple[Array, Callable[[Array], Array]]:
+        """The coefficients of normalised coordinates, as planes (4, N), and a map from a gradient in them to a step.
+
+        Each element's gradient gets unit length first, so its step is the sine of the angle that it has left to turn.
+        """
+        rules = self._rules
+        if type(rules).relaxed is Mode.relaxed and not (feasible and self.discrete):  # written out, it is faster
+
+            def tangent(gradient: Array) -> Array:
+                gradient = _unit_length(gradient, False)
+                return gradient - functools.reduce(jnp.add, gradient * coordinates)[None] * coordinates
+
+            return coordinates, tangent
+        coefficients = self.coefficients if feasible else self.relaxed
+        v, pull_back = jax.vjp(lambda at: as_coordinates(coefficients(at)), coordinates)
+        return v, lambda gradient: pull_back(_unit_length(gradient, isinstance(rules, FixedAmplitudes)))[0]
 
     def neighbours(self, coordinates: Array) -> Array:
         """For each element, its own discrete choice first and then those near it, as (choices, 4, N)."""

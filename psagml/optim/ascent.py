@@ -39,15 +39,21 @@ def improve(
     rule: optax.GradientTransformation,
     steps: int,
     incumbent: tuple[Array, Any],
+    uphill: Callable[[Any], Any] | None = None,
 ) -> Ascent:
     """Take `steps` gradient steps on `measure(point) -> (value, outcome)`, and keep the best outcome.
 
-    That is the incumbent's, unless an iterate beats its value. A NaN is never the best.
+    That is the incumbent's, unless an iterate beats its value. A NaN is never the best. If `uphill(point)` is given,
+    the rule is fed that in place of the gradient.
     """
 
     def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Array]:
         point, state, best = carry
-        found, gradient = jax.named_call(jax.value_and_grad(measure, has_aux=True), name="gradient")(point)
+        with jax.named_scope("gradient"):
+            if uphill is None:
+                found, gradient = jax.value_and_grad(measure, has_aux=True)(point)
+            else:
+                found, gradient = measure(point), uphill(point)
         return (*step_up(rule, gradient, point, state), select(found[0] > best[0], found, best)), found[0]
 
     # One more pass scores the last iterate. Its step is dropped, which is cheaper than compiling the objective twice.
@@ -55,21 +61,16 @@ def improve(
     return Ascent(best, value, history)
 
 
-def ascend(objective: Callable[[Any], Array], start: Any, rule: optax.GradientTransformation, steps: int) -> Ascent:
+def ascend(
+    objective: Callable[[Any], Array],
+    start: Any,
+    rule: optax.GradientTransformation,
+    steps: int,
+    uphill: Callable[[Any], Any] | None = None,
+) -> Ascent:
     """Take `steps` gradient steps and keep the best iterate."""
     lowest = jnp.array(-jnp.inf, jax.tree.leaves(start)[0].dtype)
-    return improve(lambda point: (objective(point), point), start, rule, steps, (lowest, start))
-
-
-def follow(
-    objective: Callable[[Any, Array], Array], start: Tree, rule: optax.GradientTransformation, steps: int
-) -> Tree:
-    """The last iterate of an ascent on `objective(point, step)`, whose changing values cannot be compared."""
-
-    def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        return step_up(rule, jax.grad(objective)(carry[0], index), *carry)
-
-    return jax.lax.fori_loop(0, steps, step, (start, rule.init(start)))[0]
+    return improve(lambda point: (objective(point), point), start, rule, steps, (lowest, start), uphill)
 
 
 def iterate_until(

@@ -23,6 +23,7 @@ class Task(NamedTuple):
     second_order: bool = False  # differentiate through the gradients too; `unroll` then spans the longest episode
     score: Callable[[Any, Any], Array] | None = None  # what validation reports of a run's best point, if not its value
     honours: tuple[str, ...] = ()  # the optional settings of a context that the objective takes into account
+    uphill: Callable[[Any, Any], Any] | None = None  # (context, point) -> what the rule is fed, if not the gradient
 
 
 class Episode(NamedTuple):
@@ -47,13 +48,16 @@ def unroll(params: Any, task: Task, episode: Episode) -> tuple[Array, Episode]:
     rule = task.rule(params, episode.horizon)
 
     def measure(point: Any) -> tuple[Array, Any]:
+        if task.second_order and task.uphill is not None:
+            return finite_or_zero((task.objective(episode.context, point), task.uphill(episode.context, point)))
         if task.second_order:
             return finite_or_zero(jax.value_and_grad(task.objective, 1)(episode.context, point))
         # The gradient is a constant to the meta-gradient: that is the first-order approximation. The value's own
         # derivative is that same gradient, so the linear term supplies it without differentiating twice.
         fixed = jax.lax.stop_gradient(point)
         value, gradient = finite_or_zero(jax.value_and_grad(task.objective, 1)(episode.context, fixed))
-        return value + optax.tree.vdot(gradient, optax.tree.sub(point, fixed)), gradient
+        uphill = gradient if task.uphill is None else finite_or_zero(task.uphill(episode.context, fixed))
+        return value + optax.tree.vdot(gradient, optax.tree.sub(point, fixed)), uphill
 
     def step(carry: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], Array]:
         value, gradient = measure(carry[0])

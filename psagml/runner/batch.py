@@ -164,7 +164,7 @@ def limit_notice(solutions: Solution) -> str | None:
         return None
     stopped, total = np.size(solutions.converged) - np.sum(solutions.converged), np.size(solutions.converged)
     where = f"{stopped} of {total} realizations"
-    return f"{solutions.method} hit its iteration limit before its tolerance on {where}; more steps may gain"
+    return f"{solutions.method} hit its iteration limit before its tolerance on {where}, or rounding stopped it first"
 
 
 def solve_many(

@@ -109,7 +109,8 @@ def validator(task: meta.Task, pools: list[Any]) -> Callable[[Any], np.ndarray]:
         def one(pair: tuple[Link, Any]) -> Array:
             link, start = pair
             rule = task.rule(params, jnp.array(task.validation_steps))
-            run = ascend(functools.partial(task.objective, link), start, rule, task.validation_steps)
+            uphill = task.uphill and functools.partial(task.uphill, link)
+            run = ascend(functools.partial(task.objective, link), start, rule, task.validation_steps, uphill)
             return link.total_weight * (run.value if task.score is None else task.score(link, run.best))
 
         return jax.lax.map(one, pool)
