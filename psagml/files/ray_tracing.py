@@ -158,7 +158,8 @@ def _face(rows: int, columns: int, outward: float) -> Any:
 
     z, y = (np.indices((rows, columns)).reshape(2, -1) - np.array([[rows - 1], [columns - 1]]) / 2) / 2
     places = mitsuba.Point3f(np.stack([np.zeros_like(y), y, z]))
-    return _sionna().AntennaArray(_sionna().PolarizedAntennaPattern(pattern, "V"), places)
+    rt = _sionna()
+    return rt.AntennaArray(rt.PolarizedAntennaPattern(v_pattern=pattern, polarization="V"), places)
 
 
 @contextlib.contextmanager

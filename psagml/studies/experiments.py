@@ -30,7 +30,7 @@ from psagml.studies.sweeps import Sweep, scenario_columns, study_settings
 from psagml.studies.table import Row, Table
 
 BESIDE = ("wmmse", "structured")
-COMPARED = ("random", "ao", "ao-restarts", "refine-only", "pso", "psa-gml", *BESIDE)
+COMPARED = ("random", "ao", "ao-restarts", "refine-only", "pso", "psa-gml", "psa-gml-plus", *BESIDE)
 REGIMES = {"main": MAIN, "interference": INTERFERENCE_LIMITED}
 # Each regime gets its own best step sizes, from scripts/tune_baselines.py.
 TUNED: dict[str, dict[str, Solver]] = {
@@ -67,7 +67,7 @@ class Lab(NamedTuple):
         return Sweep(self.source(Scenario(**settings)), over, values).run(methods, self.runner, baselines)
 
 
-def _stacked(column: str, parts: Mapping[str, Table]) -> Table:
+def stacked(column: str, parts: Mapping[str, Table]) -> Table:
     rows = [{column: name} | row for name, part in parts.items() for row in part.rows]
     first = next(iter(parts.values())).settings
     shared = {name: first[name] for name in ("seed", "realizations", "over") if name in first}
@@ -92,7 +92,7 @@ def _in_both_regimes(lab: Lab, methods: Mapping[str, Solver]) -> Table:
     for regime, scenario in REGIMES.items():
         tuned = {label: TUNED[regime].get(label, method) for label, method in methods.items()}
         parts[regime] = lab.table(summary_rows(lab.compare(scenario, tuned), ("pso", "pso-adam")), scenario, tuned)
-    return _stacked("regime", parts)
+    return stacked("regime", parts)
 
 
 def convergence(lab: Lab) -> Table:
@@ -134,7 +134,7 @@ def warm_start(lab: Lab) -> Table:
     parts = {
         name: lab.sweep("elements", _sizes(lab), methods, ["refine-only"], channel=name) for name in ("sv", "rayleigh")
     }
-    return _stacked("channel", parts)
+    return stacked("channel", parts)
 
 
 def runtime(lab: Lab) -> Table:
@@ -156,7 +156,7 @@ def coefficients(lab: Lab) -> Table:
 
 
 def initialization(lab: Lab) -> Table:
-    methods, seeds = labelled(COMPARED), lab.pick(8, 3)
+    methods, seeds = labelled([name for name in COMPARED if name != "psa-gml-plus"]), lab.pick(8, 3)
     source = lab.source(MAIN)
     repeats = [compare(key, source, methods, lab.runner) for key in jax.random.split(lab.key, seeds)]
     rows = []

@@ -9,7 +9,7 @@ import numpy as np
 
 from psagml.errors import require_choice
 from psagml.model.problem import Solution
-from psagml.studies import experiments, plots
+from psagml.studies import experiments, extensions, plots
 from psagml.studies.experiments import Lab
 from psagml.studies.style import COLUMN_INCHES
 from psagml.studies.sweeps import draw_panels
@@ -22,6 +22,7 @@ REALIZATIONS, QUICK_REALIZATIONS = 256, 8
 _TITLES = {
     "main": "Main: 10 dB, $K$ = 4",
     "interference": "Interference-limited: 0 dB, $K$ = 8",
+    "high-snr": "Main at 30 dB",
     "sv": "Saleh-Valenzuela",
     "rayleigh": "Rayleigh",
 }
@@ -52,6 +53,17 @@ def _regimes(table: Table, figure: "Figure") -> None:
     figure.set_figheight(3.6)
     for ax, regime in zip(figure.subplots(2), table.distinct("regime"), strict=True):
         plots.plot_ranking(table.where(regime=regime), "wsr", ax).set_title(_TITLES[regime])
+
+
+def _ablation_plus(table: Table, figure: "Figure") -> None:
+    regimes = table.distinct("regime")
+    figure.set_size_inches(2 * COLUMN_INCHES, 2.2)
+    for ax, regime in zip(figure.subplots(1, len(regimes), sharey=True), regimes, strict=True):
+        plots.plot_ranking(table.where(regime=regime), "gain_over_psa-gml", ax).set_title(_TITLES[regime])
+
+
+def _power(table: Table, figure: "Figure") -> None:
+    draw_panels(table, figure, [{}, {"y": "outage"}])
 
 
 def _warm_start(table: Table, figure: "Figure") -> None:
@@ -103,6 +115,11 @@ STUDIES = {
     "surfaces": Study(experiments.surfaces, _over_es),
     "bits": Study(experiments.bits, _lines),
     "csi-error": Study(experiments.csi_error, _lines),
+    "ablation-plus": Study(extensions.ablation_plus, _ablation_plus),
+    "power": Study(extensions.power, _power),
+    "fairness": Study(extensions.fairness, functools.partial(_lines, y="rate")),
+    "antennas": Study(extensions.antennas, _lines),
+    "several-surfaces": Study(extensions.several_surfaces, _lines),
 }
 
 

@@ -54,6 +54,8 @@ _LABELS = {
     "csi_error": "Relative error variance $E$",
     "time_share": "Transmission side's share of the time",
     "min_rates": "Minimum rate (bit/s/Hz)",
+    "rank": "User, from the weakest to the strongest",
+    "rate": "Rate (bit/s/Hz)",
     "outage": "Outage share",
     "power_dbm": "Transmit power (dBm)",
     "user_antennas": "Antennas of each user",
