@@ -108,10 +108,9 @@ def read_channels(
             raise InputError(advice.with_commands(refusal, planner, given, command, load)) from None
         problems = load(plan)
         said = list(doubts.unused_that_matter(container, plan, problems, [*overrides, *recorded]))
-        settled = planner.records or given.batch_axis is not None
-        if not settled and (doubt := layout.doubt(plan.arrays, plan.conventions, plan.layout)):
-            offer = advice.with_commands(doubt, planner, plan.conventions, command)
-            said += [offer] * (planner.obstacle is None or "`" in offer)  # or else no other reading loads
+        # Another reading is worth a word only if it loads.
+        if (doubt := planner.doubt(plan)) and "`" in (offer := advice.with_commands(doubt, planner, plan.conventions, command)):
+            said.append(offer)
         filled = [name for name, variable in plan.found.items() if container.variables[variable].size]
     sources = {"default": settings.SETTINGS, "record": recorded, "file": filled, "flag": overrides}
     origins = {name: origin for origin, group in sources.items() for name in group}

@@ -44,29 +44,37 @@ class Planner:
     container: Container
     overrides: Mapping[str, Any]  # settings that replace the file's
     fallbacks: Mapping[str, Any]  # settings for which the file's come first
-    trials: int = 0
+    tried: set[str] = dataclasses.field(default_factory=set)
     obstacle: InputError | None = None  # the first that stood in the way of an option
 
     def __post_init__(self) -> None:
         self.records = self.container.records()
 
     def ways(self, refusal: Unclear, given: Conventions, earlier: tuple[Unclear, ...] = ()) -> Iterator[Way]:
-        """Every plan that the refusal's options lead to, through whatever further refusals they meet."""
-        for option in refusal.options:
-            self.trials += 1
-            if self.exhausted:
-                return
+        """Every plan that the refusal's options lead to, through whatever further refusals and doubts they meet."""
+        for other in map(given.changed, refusal.options):
+            if (flags := other.flags(other)) in self.tried or self.exhausted:
+                continue
+            self.tried.add(flags)
             try:
-                yield Way(self.plan(given.changed(option)), (*earlier, refusal))
+                plan = self.plan(other)
             except InputError as error:
                 if isinstance(error, Unclear) and error.options:
-                    yield from self.ways(error, given.changed(option), (*earlier, refusal))
+                    yield from self.ways(error, other, (*earlier, refusal))
                 else:
                     self.obstacle = self.obstacle or error
+                continue
+            yield Way(plan, (*earlier, refusal))
+            if doubt := self.doubt(plan):
+                yield from self.ways(doubt, plan.conventions, (*earlier, refusal))
+
+    def doubt(self, plan: Plan) -> Unclear | None:
+        settled = self.records or plan.conventions.batch_axis is not None
+        return None if settled else layout.doubt(plan.arrays, plan.conventions, plan.layout)
 
     @property
     def exhausted(self) -> bool:
-        return self.trials > _TRIALS
+        return len(self.tried) > _TRIALS
 
     def _strays(self) -> list[str]:
         """Numbers and texts that only sound like channels, such as an antenna's height `ht` beside larger arrays."""

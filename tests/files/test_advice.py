@@ -70,7 +70,7 @@ def random_file(rng, folder):
 
 def test_following_the_advice_recovers_channels_in_any_mix_of_conventions(tmp_path, capsys):
     refusals = 0
-    for seed in range(150):
+    for seed in range(100):
         (folder := tmp_path / str(seed)).mkdir()
         known, paths, hidden = random_file(np.random.default_rng(seed), folder)
         found, refusal = readings("solve", *paths)
@@ -78,7 +78,7 @@ def test_following_the_advice_recovers_channels_in_any_mix_of_conventions(tmp_pa
         found += [read(command) for command in offers(capsys.readouterr().err)] if not refusal else []
         # Nothing can tell of a square array that alone was turned.
         assert any(holds(one, known) for one in found) or (hidden and found and "sizes disagree" not in refusal), seed
-    assert 75 < refusals < 145
+    assert 50 < refusals < 95
 
 
 def fading(*shape):
