@@ -51,7 +51,7 @@ def profile(method: Method) -> None:
     key, indices = jax.random.key(SEED), np.arange(CHANNELS)
     solver, problems = ChunkSolver(key, method, False, CHANNELS), Generated(key, MAIN, CHANNELS).take(indices)
     solver(indices, problems)
-    kernels = kernels_of(solver._solve.as_text())
+    kernels = kernels_of(solver.program.as_text())
     time, in_products, calls = (collections.Counter() for _ in range(3))
     with tempfile.TemporaryDirectory() as folder:
         with jax.profiler.trace(folder):

@@ -8,6 +8,7 @@ import numpy as np
 from psagml import Problem
 
 KEY = jax.random.key(0)
+COUNT = 16
 
 
 def gaussian(rng, *shape):
@@ -23,6 +24,24 @@ def problem(seed=0, elements=6, antennas=3, users_t=1, users_r=2, direct=False, 
         H_d=gaussian(rng, *lead, users_t + users_r, antennas) if direct else None,
         **settings,
     )
+
+
+def awkward(seed, **sizes):
+    """Each degenerate case twice, at random scales, SNRs, user distances and weights."""
+    problems, rng = problem(seed, batch=COUNT, direct=True, **sizes), np.random.default_rng(seed)
+    distance = 10 ** rng.uniform(-1.5, 0, (COUNT, problems.users, 1))
+    G, H, H_d = problems.G, np.concatenate([problems.H_t, problems.H_r], 1) * distance, problems.H_d * distance
+    weights = rng.uniform(0.1, 3, (COUNT, problems.users))
+    H_d[COUNT // 2 :] = 0
+    H[0::8, -1] = H_d[0::8, -1] = 0
+    H[1::8, -2:], H_d[1::8, -2:] = H[1::8, -1:], H_d[1::8, -1:]
+    G[2::8] = G[2::8, :, :1] * G[2::8, :1]
+    G[3::8] = 0
+    weights[4::8, 1:2] = 0
+    H[5::8] = H_d[5::8] = 0
+    scale, power = 10 ** rng.uniform(-12, 6, (COUNT, 1, 1)), 10 ** rng.uniform(-3, 3, COUNT)
+    noise = scale.ravel() ** 2 * power / 10 ** rng.uniform(-2.5, 3.5, COUNT)
+    return Problem(G * scale, *np.split(H, [problems.users_t], 1), H_d * scale, weights, power, noise)
 
 
 def design(problem, seed=0):

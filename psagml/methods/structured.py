@@ -24,8 +24,7 @@ from psagml.optim.meta import Task
 
 LSTM_WEIGHTS = "structured-lstm"
 CARRYING_ON = 0.5  # boldness
-ROBUST_STEPS = 6  # for each of `steps`
-_FORMAT1_STEPS = 60
+ROBUST_STEPS = 3  # for each of `steps`
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,9 +40,6 @@ class Search(Method):
 
     def opening(self) -> Method:
         return dataclasses.replace(self, steps=max(self.steps, schedule.STEPS))
-
-    def earlier_settings(self) -> list[dict[str, Any]]:
-        return [{"steps": _FORMAT1_STEPS}] if self.steps == schedule.STEPS else []
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
         stages = schedule.stages(link, self.starts, self.steps)
@@ -113,14 +109,12 @@ class Structured(Search, Learned):
         return (rules.gated if self._has_lstm else rules.tabled)(self.params, steps, boldness)
 
     def predecessor(self) -> Learned:
-        steps = _FORMAT1_STEPS if self.steps == schedule.STEPS else self.steps
-        return dataclasses.replace(self, steps=steps, weights=shipped_weights(LSTM_WEIGHTS))
+        return dataclasses.replace(self, weights=shipped_weights(LSTM_WEIGHTS))
 
     def earlier_settings(self) -> list[dict[str, Any]]:
         if self.weights not in (None, shipped_weights(self.network)):
-            return super().earlier_settings()
-        lstm = {"weights": shipped_weights(LSTM_WEIGHTS).digest}
-        return [changed | lstm for changed in ({}, *super().earlier_settings())]
+            return []
+        return [{"weights": shipped_weights(LSTM_WEIGHTS).digest}]
 
     def init_params(self, key: PRNGKeyArray) -> dict[str, Any]:
         if not self._has_lstm:
@@ -132,7 +126,7 @@ class Structured(Search, Learned):
             horizons = (10, 10, 20, 20, 40, 60, 100)
             return training.task(rules.gated, horizons=horizons, unroll=5, validation_steps=20, emphasis=1.0)
         # The table is small enough to train through whole runs, and only their ends count.
-        settings = {"horizons": (6, 8, 12, 20), "unroll": 20, "validation_steps": 10, "emphasis": 20.0}
+        settings = {"horizons": (8, 8, 12, 20), "unroll": 20, "validation_steps": 10, "emphasis": 20.0}
         return training.task(rules.tabled, second_order=True, **settings)
 
     def training_start(self, key: PRNGKeyArray, link: Link) -> Point:

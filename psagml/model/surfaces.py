@@ -29,10 +29,15 @@ def as_coordinates(pairs: Array) -> Array:
     return jnp.concatenate([pairs.real, pairs.imag])
 
 
-def _unit_length(planes: Array, each_side: bool) -> Array:
+def _squares(planes: Array, each_side: bool) -> Array:
     squares = planes[:2] ** 2 + planes[2:] ** 2
-    squares = jnp.concatenate([squares, squares]) if each_side else squares[:1] + squares[1:]
-    return planes * jax.lax.rsqrt(squares + 1e-36)
+    return jnp.concatenate([squares, squares]) if each_side else squares[:1] + squares[1:]
+
+
+def _levelled(gradient: Array, each_side: bool) -> Array:
+    """Nearly unit length for each element. Faint ones keep less, since their direction swings from step to step."""
+    squares = _squares(gradient, each_side)
+    return gradient * jax.lax.rsqrt(squares + squares.mean(1, keepdims=True) + 1e-36)
 
 
 def _unit_energy(z: Array) -> Array:
@@ -233,24 +238,24 @@ class Surface:
 
     def normalised(self, coordinates: Array) -> Array:
         """The same coefficients, from coordinates of unit length."""
-        return _unit_length(coordinates, self._rules.phasors)
+        return coordinates * jax.lax.rsqrt(_squares(coordinates, self._rules.phasors) + 1e-36)
 
     def linearised(self, coordinates: Array, feasible: bool) -> tuple[Array, Callable[[Array], Array]]:
         """The coefficients of normalised coordinates, as planes (4, N), and a map from a gradient in them to a step.
 
-        Each element's gradient gets unit length first, so its step is the sine of the angle that it has left to turn.
+        The elements' gradients are levelled first, so that a step is about the angle that each has left to turn.
         """
         rules = self._rules
         if type(rules).relaxed is Mode.relaxed and not (feasible and self.discrete):  # written out, it is faster
 
             def tangent(gradient: Array) -> Array:
-                gradient = _unit_length(gradient, False)
+                gradient = _levelled(gradient, False)
                 return gradient - functools.reduce(jnp.add, gradient * coordinates)[None] * coordinates
 
             return coordinates, tangent
         coefficients = self.coefficients if feasible else self.relaxed
         v, pull_back = jax.vjp(lambda at: as_coordinates(coefficients(at)), coordinates)
-        return v, lambda gradient: pull_back(_unit_length(gradient, isinstance(rules, FixedAmplitudes)))[0]
+        return v, lambda gradient: pull_back(_levelled(gradient, isinstance(rules, FixedAmplitudes)))[0]
 
     def neighbours(self, coordinates: Array) -> Array:
         """For each element, its own discrete choice first and then those near it, as (choices, 4, N)."""

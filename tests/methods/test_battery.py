@@ -6,41 +6,23 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from oracle import KEY
+from oracle import COUNT, KEY, awkward
 
 import psagml
 from psagml import Surface
 from psagml.methods.registry import METHODS
-from psagml.model.surfaces import MODES
+from psagml.model.surfaces import BUILT_IN_MODES
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*iteration limit")
-COUNT = 16
+pytestmark = pytest.mark.filterwarnings("ignore:.*iteration limit", "ignore:.*zero")
 ANY_HARDWARE = {
     "random": "random",
+    "random-surface": "random-surface",
     "structured": psagml.Structured(starts=1),
     "structured-adam": psagml.StructuredAdam(starts=1),
 }
-HARDWARE = [(Surface(mode), 0.0) for mode in MODES if mode != "es"] + [
+HARDWARE = [(Surface(mode), 0.0) for mode in BUILT_IN_MODES if mode != "es"] + [
     (Surface("ts", 2, 0.3), 0.1),
 ]
-
-
-def awkward(seed, **sizes):
-    """Each degenerate case twice, at random scales, SNRs, user distances and weights."""
-    problems, rng = oracle.problem(seed, batch=COUNT, direct=True, **sizes), np.random.default_rng(seed)
-    distance = 10 ** rng.uniform(-1.5, 0, (COUNT, problems.users, 1))
-    G, H, H_d = problems.G, np.concatenate([problems.H_t, problems.H_r], 1) * distance, problems.H_d * distance
-    weights = rng.uniform(0.1, 3, (COUNT, problems.users))
-    H_d[COUNT // 2 :] = 0
-    H[0::8, -1] = H_d[0::8, -1] = 0
-    H[1::8, -2:], H_d[1::8, -2:] = H[1::8, -1:], H_d[1::8, -1:]
-    G[2::8] = G[2::8, :, :1] * G[2::8, :1]
-    G[3::8] = 0
-    weights[4::8, 1:2] = 0
-    H[5::8] = H_d[5::8] = 0
-    scale, power = 10 ** rng.uniform(-12, 6, (COUNT, 1, 1)), 10 ** rng.uniform(-3, 3, COUNT)
-    noise = scale.ravel() ** 2 * power / 10 ** rng.uniform(-2.5, 3.5, COUNT)
-    return psagml.Problem(G * scale, *np.split(H, [problems.users_t], 1), H_d * scale, weights, power, noise)
 
 
 @pytest.fixture(scope="module", params=METHODS)
@@ -95,7 +77,8 @@ def test_every_method_honours_a_surface_or_refuses_it(surface, error):
         else:
             with pytest.raises(psagml.InputError, match=f"{method} cannot honour"):
                 psagml.solve_many(KEY, problems, method)
-    assert min(means["structured"], means["structured-adam"]) > 1.1 * means["random"]
+    assert means["random-surface"] > 1.1 * means["random"]
+    assert min(means["structured"], means["structured-adam"]) > 0.99 * means["random-surface"]
 
 
 def test_a_blocked_user_costs_the_others_nothing():

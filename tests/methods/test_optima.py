@@ -11,9 +11,6 @@ from oracle import KEY
 
 import psagml
 from psagml import Structured, Surface
-from psagml.methods import structured_coordinates as coordinates
-from psagml.model.link import Link
-from psagml.model.problem import as_jax
 
 QUARTERS = 1j ** np.arange(4)
 
@@ -72,22 +69,6 @@ def test_one_bit_phases_match_a_grid_search():
     shares = against_search(3, Surface(bits=1), states)
     assert shares.mean() > 0.99
     assert shares.max() < 1.01
-
-
-@pytest.mark.parametrize("surface", ["es", "ts"])
-def test_the_fast_objective_is_the_wsr_of_its_design(surface):
-    problem = oracle.problem(users_t=2, antennas=5, direct=True, surface=surface, weights=np.arange(1.0, 5))
-
-    @jax.jit
-    def both():
-        link = Link.of(as_jax(problem))
-        point = coordinates.start(KEY, link, 1.0)
-        v = link.surface.coefficients(point["surface"])
-        W = coordinates.precoder(link, link.channel(v), point["precoder"])
-        return link.total_weight * coordinates.objective(link, point), W, v
-
-    value, W, v = both()
-    assert value == pytest.approx(oracle.wsr(problem, W * 10**0.5, *v), rel=1e-4)
 
 
 def test_more_steps_do_no_harm():

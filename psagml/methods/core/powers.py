@@ -99,6 +99,11 @@ def _wishes(link: Link, at: Uplink, gain: Array, worth: Array, price: Array, sha
     return jnp.clip(jnp.log((gain + _TINY) / (times(at.harm.T, worth) + price * share + 1e4 * _TINY)), -10, 10)
 
 
+def _needs(at: Uplink, targets: Array) -> Array:
+    """The change of each log power that meets its target, if the others stay."""
+    return jnp.log(jnp.expm1(targets) / (jnp.expm1(at.rates) + _TINY) + _TINY)
+
+
 def _level(link: Link, prices: Array, floors: Array, rising: Array, budget: Array) -> Array:
     """The largest level L at which rates of max(floors, L · rising) cost at most the budget."""
     below = floors[:, None] * rising[None] <= floors[None] * rising[:, None]
@@ -137,8 +142,7 @@ def assess(link: Link, served: Array, at: Uplink, powers: Array, ceiling: Array,
     else:
         last_worth = jnp.maximum(last_worth, base)
         price = jnp.maximum(in_slot(link, last_worth * elasticity), cost)
-        needs = jnp.log(jnp.expm1(floors) / (jnp.expm1(at.rates) + _TINY) + _TINY)
-        bound = (floors > 0) & (needs > _wishes(link, at, base * at.own, last_worth, price, share))
+        bound = (floors > 0) & (_needs(at, floors) > _wishes(link, at, base * at.own, last_worth, price, share))
 
     # Each bound row of the Jacobian is divided by its diagonal, and each free one is the identity's.
     coupling = harm / (at.own + _TINY)[:, None]
@@ -186,7 +190,8 @@ def stepped(link: Link, at: Uplink, found: Assessment, logs: Array, moves: Array
         shift = jnp.clip((found.room + left) / (free + _TINY), -_STRIDE, _STRIDE)
         missing = jnp.minimum(jnp.log(ceiling / spent) + left - free * shift, 0)
         targets *= jnp.maximum(1 + missing / (in_slot(link, prices * targets) + _TINY), 0)
-        moves = jnp.where(bound, 0, moves + shift)
+        # No free stream dives below its target, or two that crowd each other would take turns to be the bound one.
+        moves = jnp.where(bound, 0, jnp.maximum(moves + shift, jnp.minimum(_needs(at, targets), 0)))
         needed = times(response, targets - at.rates + times(at.harm, moves))
         moves = jnp.where(bound, jnp.clip(needed, -_STRIDE, _STRIDE), moves)
     logs += moves

@@ -11,17 +11,16 @@ from psagml.optim import learned
 from psagml.optim.transforms import for_blocks, limit_speed
 
 KNOTS = 5
-TABLE_ROWS = ("surface_step", "momentum", "power_step", "power_limit")
+TABLE_ROWS = ("surface_step", "momentum")
+OPENING = 12  # the most steps that follow the table
+AFTER_OPENING = 0.35  # boldness
+BOLDEST, FINEST = 2.0, 0.07  # a refining run's first and last step of the surface, for each unit of boldness
+FRICTION = 0.55  # 1 less its momentum, for each root of a unit
 
 
 def untrained_table() -> dict[str, np.ndarray]:
-    """Each row's logarithm, or logit for the momentum, at even points of a run."""
-    rows = {
-        "surface_step": np.log(np.geomspace(1.2, 0.3, KNOTS)),
-        "momentum": np.full(KNOTS, 0.4),
-        "power_step": np.zeros(KNOTS),
-        "power_limit": np.log(np.geomspace(0.3, 1.0, KNOTS)),
-    }
+    """The step's logarithm and the momentum's logit, at even points of the opening."""
+    rows = {"surface_step": np.log(np.geomspace(1.0, 0.2, KNOTS)), "momentum": np.full(KNOTS, 0.4)}
     return {name: row.astype(np.float32) for name, row in rows.items()}
 
 
@@ -30,35 +29,55 @@ class _Momentum(NamedTuple):
     velocity: dict[str, Array]
 
 
-def _power_move(downhill: Array, size: Array | float, limit: Array | float) -> Array:
-    return jnp.clip(-size * downhill, -limit, limit)
+def _opening_steps(steps: Any, boldness: Any) -> Array:
+    return jnp.where(boldness < 1, 0, jnp.minimum(steps, OPENING))
+
+
+def _power_move(downhill: Array, taken: Array, steps: Any, boldness: Any) -> Array:
+    """Each log power's wish, within a limit that is tight at first.
+
+    The limit is not learned. One short run gains from switching users off early, but the search then loses by it.
+    """
+    opening = _opening_steps(steps, boldness)
+    limit = jnp.where(taken < opening, 0.2 + 0.3 * taken / jnp.maximum(opening - 1, 1), 1).astype(downhill.dtype)
+    return jnp.clip(-downhill, -limit, limit)
+
+
+def _opening(table: dict[str, Any], progress: Array) -> Array:
+    """The table's rows at this share of the opening."""
+    nearness = jnp.maximum(1 - jnp.abs(progress * (KNOTS - 1) - np.arange(KNOTS, dtype=progress.dtype)), 0)
+    rows = jnp.stack([jnp.asarray(table[name], progress.dtype) for name in TABLE_ROWS])
+    return (rows * nearness[None]).sum(1)
+
+
+def _refining(boldness: Array, progress: Array) -> Array:
+    """The same rows near an optimum: the shorter the steps, the longer the momentum lasts."""
+    size = (1 - progress) * jnp.log(BOLDEST * boldness) + progress * jnp.log(FINEST * boldness)
+    return jnp.stack([size, jnp.log(1 / (FRICTION * jnp.sqrt(boldness)) - 1)])
 
 
 def tabled(table: dict[str, Any], steps: Any, boldness: Any = 1.0) -> optax.GradientTransformation:
-    """Heavy-ball steps whose sizes follow a table over the run."""
+    """Heavy-ball steps. From a random start, whose boldness is 1, the first follow the table. All others refine."""
+    opening = _opening_steps(steps, boldness)
 
     def init(point: Any) -> _Momentum:
         turning = {name: jnp.zeros_like(value) for name, value in point.items() if name != "precoder"}
         return _Momentum(jnp.zeros((), point["precoder"].dtype), turning)
 
     def update(downhill: Any, state: _Momentum, point: Any = None) -> tuple[Any, _Momentum]:
-        dtype = state.taken.dtype
-        place = state.taken / jnp.maximum(steps - 1, 1).astype(dtype) * (KNOTS - 1)
-        nearness = jnp.maximum(1 - jnp.abs(jnp.minimum(place, KNOTS - 1) - np.arange(KNOTS, dtype=dtype)), 0)
-        rows = jnp.stack([jnp.asarray(table[name], dtype) for name in TABLE_ROWS])
-        size, odds, power_size, limit = jnp.exp((rows * nearness[None]).sum(1))
-        velocity = {
-            name: odds / (1 + odds) * old - boldness * size * downhill[name] for name, old in state.velocity.items()
-        }
-        moves = velocity | {"precoder": _power_move(downhill["precoder"], power_size, limit)}
-        return moves, _Momentum(state.taken + 1, velocity)
+        taken, dtype = state.taken, state.taken.dtype
+
+        def progress(first: Any, count: Any) -> Array:
+            return jnp.clip((taken - first) / jnp.maximum(count - 1, 1), 0, 1).astype(dtype)
+
+        careful = jnp.where(boldness < 1, boldness, AFTER_OPENING).astype(dtype)
+        rows = _opening(table, progress(0, opening)), _refining(careful, progress(opening, steps - opening))
+        size, odds = jnp.exp(jnp.where(taken < opening, *rows))
+        velocity = {name: odds / (1 + odds) * old - size * downhill[name] for name, old in state.velocity.items()}
+        moves = velocity | {"precoder": _power_move(downhill["precoder"], taken, steps, boldness)}
+        return moves, _Momentum(taken + 1, velocity)
 
     return optax.GradientTransformation(init, update)
-
-
-def _with_plain_powers(turning: optax.GradientTransformation) -> optax.GradientTransformation:
-    """One rule for the surface and the combiners, while the powers take their wishes within a limit."""
-    return _by_blocks(turning, optax.stateless(lambda downhill, _: _power_move(downhill, 1.0, 0.5)))
 
 
 def _by_blocks(
@@ -74,13 +93,17 @@ def _by_blocks(
 
 
 def adam(settings: Any, steps: Any, boldness: Any = 1.0) -> optax.GradientTransformation:
-    """Adam with a first step size, β1, β2, and the power of its decay to zero."""
+    """Adam with a first step size, β1, β2, and the power of its decay to zero. The powers move as under `tabled`."""
     size, beta1, beta2, power = settings
 
     def schedule(count: Any) -> Any:
         return boldness * size * (1 - count / (steps + 1)) ** power
 
-    return _with_plain_powers(optax.adam(schedule, beta1, beta2, eps=1e-3))
+    def move(downhill: Any, taken: Any, point: Any = None) -> tuple[Array, Array]:
+        return _power_move(downhill, taken, steps, boldness), taken + 1
+
+    powers = optax.GradientTransformation(lambda _: jnp.zeros((), jnp.int32), move)
+    return _by_blocks(optax.adam(schedule, beta1, beta2, eps=1e-3), powers)
 
 
 def gated(params: dict[str, Any], steps: Any, boldness: Any = 1.0) -> optax.GradientTransformation:

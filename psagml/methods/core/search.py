@@ -162,7 +162,7 @@ def compete(
 
 
 def precoder(paths: Paths, v: Array, found: Candidate) -> Array:
-    """W at unit power for coefficients (4, N), with the powers settled on its own beams so that targets hold exactly."""
+    """W at unit power for coefficients (4, N). The powers settle on its own beams, so that targets hold exactly."""
     link, logs = paths.link, found.point["precoder"]
     rows = uplink.combine(link, found.point.get("combiners"), paths.channel(v))
     measured = uplink.measure(link, uplink.gains_of(link, rows), jnp.exp(logs))
