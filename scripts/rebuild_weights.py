@@ -49,7 +49,7 @@ def rebuild(name: str) -> None:
         return write_swarm(learn_swarm.learn(KNOTS, GENERATIONS))
     data_key, key = jax.random.split(jax.random.key(SEED + SHIPPED_NAMES.index(name)))
     if name == "structured":
-        method = train(key, Structured(), Mixture(data_key, 320), meta_steps=400, batch_size=8, report=show)
+        method = train(key, Structured(), Mixture(data_key, 320), meta_steps=60, batch_size=8, report=show)
     elif name == LSTM_WEIGHTS:
         method = train(key, untrained_lstm(key), Mixture(data_key, 2048), meta_steps=3000, batch_size=8, report=show)
     elif name == "psa-gml-plus":

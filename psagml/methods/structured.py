@@ -23,8 +23,8 @@ from psagml.optim import learned
 from psagml.optim.meta import Task
 
 LSTM_WEIGHTS = "structured-lstm"
-CARRYING_ON = 0.5  # boldness
-ROBUST_STEPS = 3  # for each of `steps`
+CARRYING_ON = 0.7  # boldness
+TRAINING_RIVALS = 6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -59,21 +59,29 @@ class Search(Method):
         stages: list[Stage],
         from_design: bool = False,
     ) -> Solution:
-        paths, pool = Paths.of(robust.nominal(link)), search.candidates(points, self.steps)
+        paths, pool = Paths.of(link), search.candidates(points, self.steps)
         found = search.best_of(*search.compete(paths, pool, stages, self.rule))
         if link.surface.discrete:
             kept = jax.tree.map(lambda leaf: leaf[0], pool) if from_design else None
             found = discrete.harden(jax.random.fold_in(key, 1), paths, found, self.rule, self.steps, kept)
-        return _finished(problem, link, paths, found, self.steps)
+        tries_others = len(stages) > 1 and not link.surface.discrete
+        return _finished(problem, link, paths, found, self.steps, fresh=points["surface"] if tries_others else None)
 
 
 def _finished(
-    problem: Problem, link: Link, paths: Paths, found: Candidate, steps: int, v: Array | None = None
+    problem: Problem,
+    link: Link,
+    paths: Paths,
+    found: Candidate,
+    steps: int,
+    v: Array | None = None,
+    fresh: Array | None = None,
 ) -> Solution:
     """With its downlink precoder. If `v` is given, the surface stays there."""
     if link.csi_error:
-        run = robust.free_precoder(link, found.point, ROBUST_STEPS * steps, moves_surface=v is None)
-        return link.solution(problem, *robust.design(link, run.best), run.history)
+        run = robust.free_precoder(link, found.point, steps, v is None, fresh)
+        v = link.surface.coefficients(run.best["surface"]) if v is None else v
+        return link.solution(problem, robust.precoder(link, run.best, v), v, run.history)
     v = link.surface.coefficients(found.point["surface"]) if v is None else v
     return link.solution(problem, search.precoder(paths, as_coordinates(v), found), v, found.history)
 
@@ -126,11 +134,13 @@ class Structured(Search, Learned):
             horizons = (10, 10, 20, 20, 40, 60, 100)
             return training.task(rules.gated, horizons=horizons, unroll=5, validation_steps=20, emphasis=1.0)
         # The table is small enough to train through whole runs, and only their ends count.
-        settings = {"horizons": (8, 8, 12, 20), "unroll": 20, "validation_steps": 10, "emphasis": 20.0}
-        return training.task(rules.tabled, second_order=True, **settings)
+        settings = {"horizons": (8, 12), "unroll": 12, "validation_steps": 10, "emphasis": 20.0}
+        return training.among_rivals(training.task(rules.tabled, second_order=True, **settings))
 
     def training_start(self, key: PRNGKeyArray, link: Link) -> Point:
-        return jax.tree.map(lambda leaf: leaf[0], starts.at_random(key, link, 1))
+        if self._has_lstm:
+            return jax.tree.map(lambda leaf: leaf[0], starts.at_random(key, link, 1))
+        return starts.at_random(key, link, TRAINING_RIVALS)
 
 
 TUNED_ADAM = (0.4, 0.3, 0.5, 1.0)  # from scripts/tune_baselines.py
@@ -170,7 +180,7 @@ class RandomSurface(Method):
         points["surface"] = jnp.broadcast_to(
             link.surface.normalised(link.surface.coordinates(v)), points["surface"].shape
         )
-        paths, pool = Paths.of(robust.nominal(link)), search.candidates(points, self.steps)
+        paths, pool = Paths.of(link), search.candidates(points, self.steps)
         rule = functools.partial(rules.tabled, shipped_weights(Structured.network).params)
         found = search.best_of(
             *search.compete(paths, pool, [Stage(self.starts, self.steps)], rule, moves_surface=False)

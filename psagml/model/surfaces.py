@@ -259,8 +259,7 @@ class Surface:
 
     def neighbours(self, coordinates: Array) -> Array:
         """For each element, its own discrete choice first and then those near it, as (choices, 4, N)."""
-        turn = np.exp(2j * np.pi / 2 ** (self.bits or 2))
-        turns = np.array([1, turn] if self.bits == 1 else [1, turn, turn.conjugate()])
+        turns = np.exp(2j * np.pi * np.array([0, 1, -1][: self.bits + 1]) / 2**self.bits)
         z = as_pairs(coordinates)[None]
         choices = z * jnp.asarray(np.stack(np.meshgrid(turns, turns), -1).reshape(-1, 2, 1), z.dtype)
         if self._rules.discrete:  # the other side's phase is stale, so try it all round

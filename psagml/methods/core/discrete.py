@@ -11,13 +11,13 @@ from psagml.methods.core.uplink import Paths
 from psagml.model.link import Link
 from psagml.model.surfaces import as_coordinates
 
-HARDENING, POLISHING = 0.4, 0.1  # boldness
+HARDENING, POLISHING = 7.0, 0.4  # boldness. Steps that overshoot at first shake elements out of poor choices
 SWEEPS, SETTLING = 2, 3
 
 
 def attempts(link: Link) -> int:
     """A small surface has few choices, each of which weighs more, and its attempts are cheap."""
-    return int(np.clip(192 // link.elements, 4, 32))
+    return int(np.clip(160 // link.elements, 5, 32))
 
 
 def sweep_elements(paths: Paths, found: Candidate) -> Candidate:
@@ -73,7 +73,7 @@ def harden(
     noise = jax.random.normal(key, pool.point["surface"].shape, link.weights.dtype)
     shake = np.linspace(0.1, max(0.3, count / 20), count, dtype=noise.dtype)[:, None, None]
     pool.point["surface"] = jax.vmap(link.surface.normalised)(pool.point["surface"] + shake * noise)
-    pool, _ = search.compete(paths, pool, [Stage(count, 3 * steps, HARDENING)], rule, hardening=True)
+    pool, _ = search.compete(paths, pool, [Stage(count, 4 * steps, HARDENING)], rule, hardening=True)
     if kept is not None:
         pool = jax.tree.map(lambda leaves, leaf: leaves.at[-1].set(leaf), pool, kept)
 

@@ -1,44 +1,34 @@
 """Under a channel error, where the uplink is no longer dual to the downlink and gives only the start."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
 from psagml.methods.core.search import Point
-from psagml.model.linalg import abs2, gram, matmul, scale
+from psagml.model.linalg import abs2, gram, matmul
 from psagml.model.link import Link
 from psagml.model.precoders import dual_directions, with_column_powers
 from psagml.model.rates import error_deviation
+from psagml.model.surfaces import as_pairs
 from psagml.optim.ascent import Ascent, ascend
 from psagml.optim.transforms import for_blocks
 
 LEAST_SHARE = 1e-3  # of the power at first, so that a user who was switched off can come back
-LEAK = 0.5
+FRESH_SURFACES = 4
+FINISHING = 4  # steps for each of `steps`
+# The first step of each block. Trials leave the offset alone, which ranks them better.
+TRIAL_SIZES = {"surface": 1.5, "precoder": 0.3, "offset": 0.0}
+FINISHING_SIZES = {"surface": 0.15, "precoder": 0.1, "offset": 0.12}
 
 
-def nominal(link: Link) -> Link:
-    """The link with no error, in which each user hears as noise what the error would leak from a typical beam."""
-    if not link.csi_error:
-        return link
-    leaked = LEAK * error_deviation(link.H, link.csi_error) ** 2 * (link.G_parts**2).sum() / link.antennas
-    if link.H_d is not None:
-        leaked += error_deviation(link.H_d, link.csi_error) ** 2
-    quieter = jax.lax.rsqrt(1 + leaked)
-    direct = None if link.H_d is None else scale(link.H_d, quieter)
-    return dataclasses.replace(link, H=scale(link.H, quieter), H_d=direct, csi_error=0.0)
-
-
-def design(link: Link, point: Point) -> tuple[Array, Array]:
-    """W and v. W's columns are the uplink's beams plus a free offset, so its nulls still follow the surface."""
-    v = link.surface.coefficients(point["surface"])
+def precoder(link: Link, point: Point, v: Array) -> Array:
+    """W's columns are the uplink's beams plus a free offset, so that its nulls still follow the surface."""
     uplink, downlink = jnp.concatenate([jax.nn.softmax(point["precoder"][:, slot]) for slot in link.slots], 1)
-    A = nominal(link).channel(v)
+    A = link.channel(v)
     beams = matmul(A.conj().T, dual_directions(jnp.where(link.together, gram(A), 0), uplink))
     beams = with_column_powers(beams, jnp.ones_like(downlink))
-    return with_column_powers(beams + jax.lax.complex(*point["offset"]), downlink), v
+    return with_column_powers(beams + jax.lax.complex(*point["offset"]), downlink)
 
 
 def mean_power_wsr(link: Link, W: Array, v: Array) -> Array:
@@ -50,16 +40,47 @@ def mean_power_wsr(link: Link, W: Array, v: Array) -> Array:
     return link.rate(received)
 
 
-def free_precoder(link: Link, point: Point, steps: int, moves_surface: bool) -> Ascent:
-    """Ascend with W free. The rule is Adam for every method, since none is trained on the offset."""
+def _climb(link: Link, start: Point, steps: int, sizes: dict[str, float]) -> Ascent:
+    """The rule is the same for every method, since none is trained on the offset."""
+    span = max(steps, 1)
+
+    @jax.custom_vjp
+    def coefficients(surface: Array) -> Array:
+        """Its derivative is the levelled way uphill that the search follows."""
+        return link.surface.linearised(surface, True)[0]
+
+    coefficients.defvjp(
+        lambda surface: (coefficients(surface), surface),
+        lambda surface, gradient: (link.surface.linearised(surface, True)[1](gradient),),
+    )
+
+    def value(point: Point) -> Array:
+        v = as_pairs(coefficients(point["surface"]))
+        return mean_power_wsr(link, precoder(link, point, v), v)
 
     def adam(size: float) -> optax.GradientTransformation:
-        return optax.adam(optax.linear_schedule(size, 0, max(steps, 1)), b2=0.99, eps=1e-15)
+        return optax.adam(optax.linear_schedule(size, 0, span), b2=0.99, eps=1e-15)
 
-    logits = jnp.log(jnp.exp(point["precoder"]) + LEAST_SHARE * link.weights + 1e-12)
-    offset = jnp.zeros((2, link.antennas, link.users), link.weights.dtype)
-    start = {"surface": point["surface"], "precoder": jnp.stack([logits, logits]), "offset": offset}
-    rule = for_blocks(
-        {"surface": adam(0.1 * moves_surface), "precoder": adam(0.1), "offset": adam(0.2 / link.antennas**0.5)}
+    heavy_ball = optax.chain(
+        optax.sgd(optax.exponential_decay(sizes["surface"], span, 0.2), 0.6),
+        optax.stateless(lambda move, at: link.surface.normalised(at + move) - at),
     )
-    return ascend(lambda at: mean_power_wsr(link, *design(link, at)), start, rule, steps)
+    adams = {"precoder": adam(sizes["precoder"]), "offset": adam(sizes["offset"] / link.antennas**0.5)}
+    rule = for_blocks(adams | {"surface": heavy_ball})
+    return ascend(value, start, rule, steps)
+
+
+def free_precoder(link: Link, found: Point, steps: int, moves_surface: bool, fresh: Array | None) -> Ascent:
+    """Ascend with W free, from the point that the search found for exact channels.
+
+    The error moves the best surface far, so that point first competes with the `fresh` surfaces, if there are any.
+    """
+    logits = jnp.log(jnp.exp(found["precoder"]) + LEAST_SHARE * link.weights + 1e-12)
+    offset = jnp.zeros((2, link.antennas, link.users), link.weights.dtype)
+    start = {"surface": found["surface"], "precoder": jnp.stack([logits, logits]), "offset": offset}
+    if fresh is not None:
+        trials = jax.vmap(lambda surface: _climb(link, start | {"surface": surface}, steps // 2, TRIAL_SIZES))(
+            jnp.concatenate([found["surface"][None], fresh[:FRESH_SURFACES]])
+        )
+        start = jax.tree.map(lambda leaf: leaf[trials.value.argmax()], trials.best)
+    return _climb(link, start, FINISHING * steps, FINISHING_SIZES | ({} if moves_surface else {"surface": 0.0}))

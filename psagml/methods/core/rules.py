@@ -1,5 +1,6 @@
 """Update rules for the search's points. Each is fed the way uphill, not the raw gradient, and so needs no scale."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ TABLE_ROWS = ("surface_step", "momentum")
 OPENING = 12  # the most steps that follow the table
 AFTER_OPENING = 0.35  # boldness
 BOLDEST, FINEST = 2.0, 0.07  # a refining run's first and last step of the surface, for each unit of boldness
+DECAY = 0.8  # the least ratio of a step to the one before, which matters in short runs
 FRICTION = 0.55  # 1 less its momentum, for each root of a unit
 
 
@@ -50,14 +52,14 @@ def _opening(table: dict[str, Any], progress: Array) -> Array:
     return (rows * nearness[None]).sum(1)
 
 
-def _refining(boldness: Array, progress: Array) -> Array:
+def _refining(boldness: Array, progress: Array, taken: Array) -> Array:
     """The same rows near an optimum: the shorter the steps, the longer the momentum lasts."""
-    size = (1 - progress) * jnp.log(BOLDEST * boldness) + progress * jnp.log(FINEST * boldness)
+    size = jnp.log(BOLDEST * boldness) + jnp.maximum(progress * math.log(FINEST / BOLDEST), taken * math.log(DECAY))
     return jnp.stack([size, jnp.log(1 / (FRICTION * jnp.sqrt(boldness)) - 1)])
 
 
 def tabled(table: dict[str, Any], steps: Any, boldness: Any = 1.0) -> optax.GradientTransformation:
-    """Heavy-ball steps. From a random start, whose boldness is 1, the first follow the table. All others refine."""
+    """Heavy-ball steps. From a random start, whose boldness is 1 or more, the first follow the table. All others refine."""
     opening = _opening_steps(steps, boldness)
 
     def init(point: Any) -> _Momentum:
@@ -71,8 +73,9 @@ def tabled(table: dict[str, Any], steps: Any, boldness: Any = 1.0) -> optax.Grad
             return jnp.clip((taken - first) / jnp.maximum(count - 1, 1), 0, 1).astype(dtype)
 
         careful = jnp.where(boldness < 1, boldness, AFTER_OPENING).astype(dtype)
-        rows = _opening(table, progress(0, opening)), _refining(careful, progress(opening, steps - opening))
+        rows = _opening(table, progress(0, opening)), _refining(careful, progress(opening, steps - opening), taken - opening)
         size, odds = jnp.exp(jnp.where(taken < opening, *rows))
+        size *= jnp.maximum(boldness, 1)
         velocity = {name: odds / (1 + odds) * old - size * downhill[name] for name, old in state.velocity.items()}
         moves = velocity | {"precoder": _power_move(downhill["precoder"], taken, steps, boldness)}
         return moves, _Momentum(taken + 1, velocity)

@@ -23,7 +23,7 @@ from psagml.optim.transforms import unit_columns
 # "surface": coordinates (4, N). "precoder": each stream's log uplink power. With several antennas, "combiners".
 Point = dict[str, Array]
 Rule = Callable[[Any, Any], optax.GradientTransformation]  # (the run's steps, its boldness)
-FIRST_PENALTY, LAST_PENALTY = 0.1, 3.0
+FIRST_PENALTY, LAST_PENALTY = 0.15, 2.0
 SETTLING = 24
 
 

@@ -12,7 +12,7 @@ from psagml.model.link import Link
 from psagml.model.surfaces import as_coordinates
 from psagml.optim.transforms import unit_columns
 
-WIDEST_SPREAD = 1.2  # of the last start's log powers
+WIDEST_SPREAD = 1.0  # of the last start's log powers
 
 
 def _shares(link: Link, logs: Array) -> Array:

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
-from psagml.methods.core import powers, robust, search, uplink
+from psagml.methods.core import powers, search, uplink
 from psagml.methods.core.search import Point, Visit
 from psagml.model.link import Link
 from psagml.model.rates import LN2
@@ -20,7 +21,7 @@ def _look(link: Link, point: Point, hard: bool = False) -> tuple[Visit, Point]:
     logs = jnp.log(shares / uplink.in_slot(link, shares))
     if link.surface.mode != "es":  # the rule keeps only energy splitting's coordinates at unit length
         point = point | {"surface": link.surface.normalised(point["surface"])}
-    paths = uplink.Paths.of(robust.nominal(link))
+    paths = uplink.Paths.of(link)
     return search.look(paths, powers.reachable(link), point | {"precoder": logs}, jnp.zeros_like(logs), hard)
 
 
@@ -37,6 +38,21 @@ def task(rule: Callable[[Any, Array], optax.GradientTransformation], **settings:
         rule=lambda params, steps: optax.chain(rule(params, steps), on_spheres),
         uphill=lambda link, point: _look(link, point)[1],
         score=lambda link, point: _wsr(link, point, hard=True),
-        honours=("csi_error",),
+        honours=("csi_error",),  # under an error too, the search itself takes the channels for exact
         **settings,
     )
+
+
+def among_rivals(alone: Task) -> Task:
+    """The task for points with a leading axis of starts, of which only the best counts, as in the search."""
+
+    def best(measure: Any) -> Callable[[Link, Point], Array]:
+        return lambda link, points: jax.vmap(measure, (None, 0))(link, points).max()
+
+    def rule(params: Any, steps: Array) -> optax.GradientTransformation:
+        one = alone.rule(params, steps)
+        return optax.GradientTransformation(jax.vmap(one.init), jax.vmap(one.update))
+
+    assert alone.uphill is not None
+    uphill = jax.vmap(alone.uphill, (None, 0))
+    return alone._replace(objective=best(alone.objective), rule=rule, uphill=uphill, score=best(alone.score))
