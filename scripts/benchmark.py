@@ -6,82 +6,46 @@ Times are taken in turns within one process. Compile time and memory come from a
 compilation cache.
 """
 
-import dataclasses
 import functools
 import multiprocessing
 import resource
 import sys
-import time
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
+from rivals import EvosaxPso, Lbfgs
+from timing import SEED, Timer, in_turns, prepare, seconds, solving
 
 import psagml
 from psagml.cli import display
-from psagml.cli.machine import usable_cores, use_every_core
+from psagml.cli.machine import usable_cores
 from psagml.files.atomic import make_folder
-from psagml.methods import paper_coordinates
 from psagml.methods.registry import METHODS
-from psagml.model.link import Link
-from psagml.studies import style
+from psagml.studies import plots, style
 from psagml.studies.table import Row, Table, write_study
 
-SEED, CHANNELS, FEW_CHANNELS, ROUNDS = 0, 256, 12, 5
+CHANNELS, FEW_CHANNELS = 256, 12
 CORES = usable_cores()
 TORCH = "eager Torch"
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class EvosaxPso(psagml.Pso):
-    """evosax's swarm on our fitness and box, through our runner. It draws r1 and r2 once for each particle."""
-
-    name = "evosax PSO"
-
-    def search(self, key: jax.Array, link: Link) -> tuple[jax.Array, jax.Array]:
-        from evosax.algorithms import PSO
-
-        upper, loss = paper_coordinates.box(link), jax.vmap(lambda x: -paper_coordinates.fitness(link, x))
-        swarm = PSO(self.particles, upper)
-        pulls = {"inertia_coeff": self.inertia, "cognitive_coeff": self.cognitive, "social_coeff": self.social}
-        params = swarm.default_params.replace(**pulls)
-
-        def iterate(state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
-            population, state = swarm.ask(key, state, params)
-            population = jnp.clip(population, 0, upper)
-            state, _ = swarm.tell(key, population, loss(population), state, params)
-            return state, -state.best_fitness
-
-        keys = jax.random.split(key, self.iterations + 1)
-        first = upper * jax.random.uniform(keys[0], (self.particles, len(upper)))
-        state, history = jax.lax.scan(iterate, swarm.init(keys[0], first, loss(first), params), keys[1:])
-        return state.best_solution, history
 
 
 CONTENDERS = {name: kind() for name, kind in METHODS.items()} | {
     "structured, 1 × 20": psagml.Structured(starts=1, steps=20),
     EvosaxPso.name: EvosaxPso(),
+    Lbfgs.name: Lbfgs(),
 }
 ENLARGED = ("psa-gml", "structured")  # also timed with ten times the elements
-Timer = Callable[[], float]  # milliseconds for each channel
-
-
-def seconds(work: Callable[[], Any]) -> float:
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
 
 
 def channels(elements: int = 32) -> psagml.Problem:
     return psagml.sample_many(jax.random.key(SEED), psagml.Scenario(elements=elements), CHANNELS)
 
 
-def batch(label: str, elements: int = 32) -> Callable[[], psagml.Solution]:
-    return functools.partial(psagml.solve_many, jax.random.key(SEED), channels(elements), CONTENDERS[label])
+def batch(label: str, elements: int = 32) -> Callable[[], np.ndarray]:
+    return solving(channels(elements), CONTENDERS[label])
 
 
 def torch_solvers() -> list[Callable[[], float]]:
@@ -103,7 +67,7 @@ def first_run(label: str) -> Row:
         return {"wsr": np.mean([solve() for solve in torch_solvers()]), "compile_s": 0.0, "peak_mib": peak_mib()}
     many = batch(label)
     compiling = seconds(many) - seconds(many)
-    return {"wsr": float(many().wsr.mean()), "compile_s": compiling, "peak_mib": peak_mib()}
+    return {"wsr": float(many().mean()), "compile_s": compiling, "peak_mib": peak_mib()}
 
 
 def batch_timer(label: str, elements: int = 32) -> Timer:
@@ -115,8 +79,10 @@ def single_timer(label: str) -> Timer:
     key, problems = jax.random.key(SEED), channels()
     singles = [psagml.Problem(problems.G[n], problems.H_t[n], problems.H_r[n]) for n in range(FEW_CHANNELS)]
 
+    compiled = jax.jit(lambda problem: psagml.solve(key, problem, CONTENDERS[label]).wsr)
+
     def solve(problem: psagml.Problem) -> None:
-        psagml.solve(key, problem, CONTENDERS[label]).wsr.block_until_ready()
+        compiled(problem).block_until_ready()
 
     return lambda: 1e3 * np.median([seconds(functools.partial(solve, problem)) for problem in singles])
 
@@ -132,28 +98,22 @@ def torch_timer(threads: int) -> Timer:
 
 
 def times_in_turns() -> dict[tuple[str, Any], float]:
-    """The median of several rounds over all the timers, so that the machine's drift falls on each alike."""
     timers: dict[tuple[str, Any], Timer] = {(TORCH, threads): torch_timer(threads) for threads in {1, CORES}}
     for label in CONTENDERS:
         timers |= {(label, "batch"): batch_timer(label), (label, "single"): single_timer(label)}
     timers |= {(label, "enlarged"): batch_timer(label, 320) for label in ENLARGED}
-    rounds = [[timer() for timer in timers.values()] for _ in range(1 + ROUNDS)][1:]  # the first one compiles
-    return dict(zip(timers, np.median(rounds, 0).tolist(), strict=True))
-
-
-def prepare() -> None:
-    use_every_core()
-    jax.config.update("jax_enable_compilation_cache", False)
-    warnings.filterwarnings("ignore", ".*iteration limit")
+    return in_turns(timers)
 
 
 def draw(table: Table, figure: Figure) -> None:
+    figure.set_size_inches(1.5 * style.COLUMN_INCHES, 3.2)
     ax, looks = figure.add_subplot(), style.looks(table.column("method"))
     for row in table.rows:
         ax.plot(row["ms_per_channel"], row["wsr"], **looks[row["method"]] | {"linestyle": "none", "markersize": 6})
     ax.set(xscale="log", xlabel=style.label("ms_per_channel"), ylabel=style.label("wsr"))
+    ax.margins(0.08, 0.12)
     ax.grid(True, color="0.9", linewidth=0.5)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+    plots.label_points(ax, *map(table.column, ("method", "ms_per_channel", "wsr")))
 
 
 def main(out: str) -> None:

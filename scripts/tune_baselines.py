@@ -4,6 +4,7 @@ Usage: python scripts/tune_baselines.py
 """
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,14 @@ import numpy as np
 
 import psagml
 from psagml.cli.machine import configure_jax
-from psagml.methods import structured_coordinates as coordinates
-from psagml.methods.structured import TUNED_ADAM, adam_rule
+from psagml.methods import paper_parts
+from psagml.methods.core import rules, schedule, search, starts
+from psagml.methods.core.uplink import Paths
+from psagml.methods.paper_coordinates import FOLLOWING
+from psagml.methods.paper_plus import FollowingAdam, following_adam
 from psagml.model.link import Link
+from psagml.model.problem import as_jax
 from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN
-from psagml.optim.ascent import ascend
 from psagml.runner.mixture import mixed_problems
 
 SEED = 30_000
@@ -24,13 +28,10 @@ STEP_SIZES = {
     psagml.PsoSgd: (0.001, 0.003, 0.01, 0.1, 0.3, 1.0),
     psagml.PsoAdam: (0.02, 0.035, 0.05, 0.1, 0.2, 0.4),
 }
-ADAM_GRID = (
-    (0.2, 0.4, 0.8, 1.5, 3.0, 6.0),
-    (0.1, 0.2, 0.4, 0.8, 1.5, 3.0, 6.0),
-    (0.0, 0.3, 0.5, 0.7, 0.9),
-    (0.1, 0.3, 0.5, 0.7, 0.9, 0.999),
-    (0.0, 0.5, 1.0, 1.5, 2.0, 3.0),
-)
+Settings = tuple[float, ...]
+# Adam's first step, β1 and β2; for the search also the power of the step's decay.
+SEARCH_GRID = ((0.2, 0.4, 0.8, 1.5, 3.0), (0.0, 0.3, 0.5, 0.7, 0.9), (0.1, 0.5, 0.9, 0.99), (0.5, 1.0, 2.0, 3.0))
+FOLLOWING_GRID = ((0.1, 0.2, 0.4, 0.8, 1.5), (0.5, 0.7, 0.9, 0.95), (0.7, 0.9, 0.99, 0.999))
 
 
 def tune_step_sizes() -> None:
@@ -44,32 +45,45 @@ def tune_step_sizes() -> None:
             print(f"{kind.name} step {size:g}: main {means[0]:.3f}, interference {means[1]:.3f}", flush=True)
 
 
-def tune_structured_adam(steps: int, links: list[Link]) -> None:
-    """Coordinate search on the grid, for the best geometric mean WSR on the LSTM's own training mixture."""
+def searched(settings: jax.Array, key: jax.Array, problem: psagml.Problem) -> jax.Array:
+    """The WSR of the default search, and of one start with 20 steps."""
+    link, values = Link.of(as_jax(problem)), []
+    for stages in (schedule.stages(link, None, schedule.STEPS), schedule.stages(link, 1, 20)):
+        pool = search.candidates(starts.at_random(key, link, stages[0].runs), 0)
+        found = search.compete(Paths.of(link), pool, stages, functools.partial(rules.adam, settings))
+        values.append(search.best_of(*found).merit.value)
+    return jnp.stack(values)
+
+
+def refined(settings: jax.Array, key: jax.Array, problem: psagml.Problem) -> jax.Array:
+    method, problem = FollowingAdam(), as_jax(problem)
+    link, rule = Link.of(problem), following_adam(*settings, method.steps)
+    return paper_parts.refine(problem, link, method.start(key, link), FOLLOWING, rule, method.steps).history.max()
+
+
+def tune(wsr: Callable[..., jax.Array], grid: tuple[Settings, ...], mixture: list[psagml.Problem]) -> Settings:
+    """Coordinate search on the grid, for the best geometric mean WSR on the learned rules' own training mixture."""
 
     @jax.jit
-    def log_wsr(settings: jax.Array, batch: Link) -> jax.Array:
-        def one(key: jax.Array, link: Link) -> jax.Array:
-            objective = functools.partial(coordinates.objective, link)
-            return ascend(objective, coordinates.start(key, link), adam_rule(settings, steps), steps).value
-
-        return jnp.log(jax.vmap(one)(jax.random.split(jax.random.key(SEED), len(batch.H)), batch)).mean()
+    def log_wsr(settings: jax.Array, batch: psagml.Problem) -> jax.Array:
+        keys = jax.random.split(jax.random.key(SEED), len(batch))
+        return jnp.log(jax.lax.map(lambda pair: wsr(settings, *pair), (keys, batch), batch_size=8)).mean()
 
     @functools.cache
-    def score(settings: tuple[float, ...]) -> float:
-        return float(np.mean([log_wsr(jnp.array(settings), batch) for batch in links]))
+    def score(settings: Settings) -> float:
+        return float(np.mean([log_wsr(jnp.array(settings), batch) for batch in mixture]))
 
-    best, previous = (0.8, 1.5, 0.5, 0.5, 1.0), None
+    best, previous = tuple(values[len(values) // 2] for values in grid), None
     while best != previous:
         previous = best
-        for axis, values in enumerate(ADAM_GRID):
+        for axis, values in enumerate(grid):
             best = max(((*best[:axis], value, *best[axis + 1 :]) for value in values), key=score)
-    print(f"structured-adam {steps}: {best}", flush=True)
+    return best
 
 
 if __name__ == "__main__":
     configure_jax()
+    mixture = mixed_problems(jax.random.key(SEED), 48)
+    print("structured-adam:", tune(searched, SEARCH_GRID, mixture), flush=True)
+    print("following-adam:", tune(refined, FOLLOWING_GRID, mixture), flush=True)
     tune_step_sizes()
-    mixture = [jax.vmap(Link.of)(problems) for problems in mixed_problems(jax.random.key(SEED), 96)]
-    for budget in TUNED_ADAM:
-        tune_structured_adam(budget, mixture)

@@ -58,7 +58,7 @@ class PsaGmlPlus(PsaGml):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FollowingAdam(PsoAdam):
-    """`PsaGmlPlus` with Adam in place of its LSTMs, as tuned by scripts/tune_following_adam.py.
+    """`PsaGmlPlus` with Adam in place of its LSTMs, as tuned by scripts/tune_baselines.py.
 
     Attributes:
         particles, iterations, inertia, cognitive, social: The swarm's, as for `Pso`.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from psagml.methods.core import powers
 from psagml.methods.core.search import Stage
 from psagml.model.link import Link
 
@@ -10,17 +11,22 @@ ROOMY = 8  # antennas for each stream, from which streams hardly compete and loc
 
 
 def stages(link: Link, starts: int | None, steps: int) -> list[Stage]:
-    """Only the last stage has all the `steps`, and none has more."""
+    """The last stage is one run of `steps`. Fewer than the default shorten the others too."""
     roomy = link.antennas >= ROOMY * link.columns
     easy = roomy and link.goal is None
     boldness = 2.0 if easy else 1.0  # long steps leave poor optima behind, but overshoot where streams crowd each other
     if starts == 1:
         return [Stage(1, steps, boldness)]
+    count = starts or (8 if roomy else int(np.clip(8 * (link.columns - 1), 16, 48)))
+
+    def stage(one_in: int, length: int, boldness: float) -> Stage:
+        return Stage(-(-count // one_in), min(length, steps), boldness)
+
     if easy:
-        count = starts or 8
-        planned = [Stage(count, 12, boldness), Stage(-(-count // 3), 12, 0.6), Stage(1, steps, 0.35)]
-    else:
-        count = starts or (12 if roomy else int(np.clip(8 * (link.columns - 1), 16, 48)))
-        planned = [Stage(count, int(np.clip(4 * link.columns, 20, 28))), Stage(max(count // 4, 1), 32, 0.35)]
-        planned += [Stage(max(count // 12, 1), STEPS, 0.2), Stage(1, steps, 0.1)]
-    return [stage._replace(steps=min(stage.steps, steps)) for stage in planned]
+        return [stage(1, 12, boldness), stage(3, 12, 0.6), Stage(1, steps, 0.35)]
+    scouting = stage(1, int(np.clip(4 * link.columns, 20, 28)), boldness)
+    if not powers.is_constrained(link):
+        return [scouting, stage(4, 32, 0.35), stage(12, STEPS, 0.1), Stage(1, steps, 0.02)]
+    # Targets on a channel of low rank leave a narrow valley, which takes many short steps with much momentum.
+    valley = stage(12, STEPS, 0.025)._replace(steps=(2 if roomy else 7) * steps)
+    return [scouting, stage(4, STEPS, 0.2), valley, Stage(1, steps, 0.003)]
