@@ -105,7 +105,10 @@ def least_power_by_alternation(problem: psagml.Problem, rate: float, rounds: int
     import cvxpy as cp
 
     link = jax.jit(Link.of)(problem)
-    A, W = cp.Parameter((link.users, link.antennas), complex=True), cp.Variable((link.antennas, link.users), complex=True)
+    A, W = (
+        cp.Parameter((link.users, link.antennas), complex=True),
+        cp.Variable((link.antennas, link.users), complex=True),
+    )
     heard, slack = A @ W, np.sqrt(1 + 1 / (2**rate - 1))
     cones = [slack * cp.real(heard[k, k]) >= cp.norm(cp.hstack([heard[k], np.ones(1)])) for k in range(link.users)]
     program, powers = cp.Problem(cp.Minimize(cp.norm(W, "fro")), cones), []

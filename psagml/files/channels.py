@@ -109,7 +109,9 @@ def read_channels(
         problems = load(plan)
         said = list(doubts.unused_that_matter(container, plan, problems, [*overrides, *recorded]))
         # Another reading is worth a word only if it loads.
-        if (doubt := planner.doubt(plan)) and "`" in (offer := advice.with_commands(doubt, planner, plan.conventions, command)):
+        if (doubt := planner.doubt(plan)) and "`" in (
+            offer := advice.with_commands(doubt, planner, plan.conventions, command)
+        ):
             said.append(offer)
         filled = [name for name, variable in plan.found.items() if container.variables[variable].size]
     sources = {"default": settings.SETTINGS, "record": recorded, "file": filled, "flag": overrides}

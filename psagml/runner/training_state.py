@@ -1,5 +1,6 @@
 """Where a training run stands: its stored form, and how it is found again."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from psagml.runner.progress import Arrays, Progress
 from psagml.runner.training_data import TrainingData
 from psagml.runner.training_steps import State
 
-_FORMER_STEPS = 60  # of `structured`, whose default was then a number
 _REPORT_FIELDS = 5  # a numbered state ends with two reports, whose first field is the step
 
 
@@ -74,8 +74,6 @@ def _fingerprints(key: PRNGKeyArray, form: Form, data: TrainingData) -> list[str
     settings = settings_of(method)
     untrained = {"weights": jax.tree.map(np.shape, form.first)} if form.untrained else {}
     former = settings | {"weights": Weights(method.network, form.first).digest}
-    if former.get("steps", 0) is None:
-        former["steps"] = _FORMER_STEPS
     return [
         fingerprint(key, record | {"data": data.recipe(), "settings": settings | untrained}),
         fingerprint(key, record | {"data": data.contents(), "settings": former}),
@@ -92,4 +90,10 @@ def find_run(
     for form, names in zip(forms, runs, strict=True):
         if (saved := progress.load(names, "state")) is not None:
             return form, names[0], saved
+    if any(progress.folder.glob("*/state.npz")):
+        warnings.warn(
+            f"starting afresh: the training in {progress.folder} has other settings, is damaged, "
+            "or was begun by psagml 0.1 on another kind of processor",
+            stacklevel=1,
+        )
     return forms[0], runs[0][0], None

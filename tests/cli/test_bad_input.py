@@ -118,7 +118,7 @@ def test_size_limits_apply_to_a_v73_header(refused):
         ("solve c.npz --checkpoint c.npz", "is not a weights file"),
         ("solve --transpose G", "only with a file"),
         ("solve --method structured --checkpoint psa-gml-main", "holds weights for psa-gml"),
-        ("solve --method best", "choose from random, ao"),
+        ("solve --method best", "choose from random, random-surface, ao"),
         ("solve --method psa-gml --starts 3", "psa-gml cannot honour --starts"),
         ("solve --method wmmse --surface ms", "wmmse cannot honour the surface 'ms'"),
         ("solve --method ao --csi-error 0.1", "ao cannot honour csi_error"),

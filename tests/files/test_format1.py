@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -87,16 +88,32 @@ def test_an_unfinished_sweep_carries_on(cli):
 
 
 @pytest.mark.parametrize(
-    ("name", "settings"), [("structured", "--starts 1"), ("psa-gml", "--particles 2 --iterations 2")]
+    ("name", "settings", "digest", "folder"),
+    [
+        ("structured", "--starts 1", "decbdadb3ddbfb11", "25be6cd7dd6d8ca48ecbff68"),
+        ("psa-gml", "--particles 2 --iterations 2", "214df0fec12b0451", "ae2f1cad47d3e06984554740"),
+    ],
 )
-def test_an_unfinished_training_carries_on_to_the_same_end(cli, name, settings):
-    shutil.copytree(FORMAT1 / f"unfinished-train-{name}", "w.progress")
+def test_an_unfinished_training_carries_on_to_the_same_end(cli, monkeypatch, name, settings, digest, folder):
+    """Version 0.1 named the folder after a digest of the first weights, whose last bits depend on the processor.
+
+    Each pair here is what it computed on one processor, for which the digest is pinned.
+    """
+    monkeypatch.setattr("psagml.runner.training_state.Weights", lambda *_: SimpleNamespace(digest=digest))
+    shutil.copytree(next((FORMAT1 / f"unfinished-train-{name}").iterdir()), f"w.progress/{folder}")
     work = "--steps 5 --realizations 10 --meta-steps 12 --batch-size 2"
     status, out, err = cli(f"train {TINY} --method {name} {settings} {work} --out w")
     assert status == 0
     assert CHANGED in err
     assert re.findall(r"step +(\d+):", out) == [str(step) for step in range(6, 13)]
     assert psagml.load_method("w").weights.training["held_out_wsr"] == pytest.approx(TRAINED[name][1], rel=0.01)
+
+
+def test_a_training_that_is_not_found_again_is_mentioned(cli):
+    shutil.copytree(FORMAT1 / "unfinished-train-psa-gml", "w.progress")
+    status, _, err = cli(f"train {TINY} --method refine-only --steps 2 --realizations 4 --meta-steps 0 --out w")
+    assert status == 0
+    assert "starting afresh" in err
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from oracle import KEY
 
 import psagml
 
-QUICK = psagml.Structured(starts=1, steps=10)
+QUICK, ONES = psagml.Structured(starts=1, steps=10), np.ones(2)
 
 
 def scaled(knobs, **settings):
@@ -27,30 +27,39 @@ def assert_slopes(function, at, step, rtol=0.02):
 
 
 def test_the_slopes_in_position_gain_and_power_are_those_of_a_converged_solve():
-    def best(knobs):
+    def placed(knobs):
         scenario = psagml.Scenario(16, 4, channel="rician", surface_position=(48 + 10 * knobs[0], 10.0, 5.0))
         problem = psagml.sample(jax.random.key(1), scenario)
-        problem = dataclasses.replace(problem, H_t=problem.H_t * knobs[1], power=problem.power * knobs[2])
-        return psagml.solve(KEY, problem, psagml.Structured(steps=300)).wsr
+        return dataclasses.replace(problem, H_t=problem.H_t * knobs[1], power=problem.power * knobs[2])
 
-    assert_slopes(best, [0, 1, 1], 0.01)
+    # From one design, or the differences would straddle two local optima of nearly the same WSR.
+    start, converged = psagml.solve(KEY, placed([0.0, 1.0, 1.0])), psagml.Structured(steps=300)
+    assert_slopes(lambda knobs: psagml.solve(KEY, placed(knobs), converged, start=start).wsr, [0, 1, 1], 0.01)
 
 
 @pytest.mark.parametrize(
     "settings",
-    [{"objective": "fair"}, {"objective": "energy", "circuit_power": 1.0}, {"user_antennas": 2, "users_t": 2}],
+    [{"objective": "fair"}, {"objective": "energy", "circuit_power": 8.0}, {"user_antennas": 2, "users_t": 2}],
     ids=["fair", "energy", "antennas"],
 )
 def test_the_slope_of_an_objective(settings):
-    assert_slopes(lambda knobs: psagml.solve(KEY, scaled(knobs, **settings)).value, [1, 1], 0.02)
+    converged = psagml.Structured(steps=300)
+    assert_slopes(lambda knobs: psagml.solve(KEY, scaled(knobs, **settings), converged).value, [1, 1], 0.02)
 
 
 def test_every_slope_of_random_is_right_since_its_precoder_is_a_formula():
     assert_slopes(lambda knobs: psagml.solve(KEY, scaled(knobs), "random").rates[1], [1, 1], 0.01)
 
 
-def test_ao_lets_its_precoder_follow():
-    assert_slopes(lambda knobs: psagml.solve(KEY, scaled(knobs), psagml.Ao(tolerance=0.0)).wsr, [1, 1], 0.02)
+def test_ao_holds_its_surface_and_lets_its_precoder_follow():
+    slopes, found = jax.grad(lambda knobs: ((s := psagml.solve(KEY, scaled(knobs), "ao")).wsr, s), has_aux=True)(ONES)
+
+    def held(knobs):
+        A = oracle.channel(problem := scaled(knobs), found.v_t, found.v_r)
+        W = np.asarray(psagml.regularized_zero_forcing(A, problem.power))
+        return oracle.wsr(problem, W, found.v_t, found.v_r)
+
+    np.testing.assert_allclose(slopes, [(held(ONES + h) - held(ONES - h)) / 0.02 for h in 0.01 * np.eye(2)], 2e-3)
 
 
 def test_the_channel_error_grows_with_the_channel():
@@ -59,7 +68,7 @@ def test_the_channel_error_grows_with_the_channel():
 
 
 def traced(transform, read, **settings):
-    return jax.eval_shape(transform(lambda knobs: read(psagml.solve(KEY, scaled(knobs, **settings), QUICK))), np.ones(2))
+    return jax.eval_shape(transform(lambda knobs: read(psagml.solve(KEY, scaled(knobs, **settings), QUICK))), ONES)
 
 
 @pytest.mark.parametrize(

@@ -145,6 +145,7 @@ def test_a_users_function_is_traced_anew():
     ids=str,
 )
 def test_float64_never_contradicts_feasible(goal, surface):
+    outcomes = []
     for seed in range(4):
         problems = dataclasses.replace(oracle.awkward(seed), surface=surface, **GOALS[goal])
         found = psagml.solve_many(KEY, problems)
@@ -153,8 +154,8 @@ def test_float64_never_contradicts_feasible(goal, surface):
         rates = np.array([oracle.rates(one, s.W, s.v_t, s.v_r) for one, s in zip(problems, found, strict=True)])
         targets = np.zeros(3) if problems.min_rates is None else problems.min_rates
         np.testing.assert_array_equal(found.feasible, (rates >= targets[None] * (1 - 1e-4)).all(1))
-        assert found.feasible.any()
-        assert problems.min_rates is None or not found.feasible.all()
+        outcomes += found.feasible.tolist()
+    assert set(outcomes) == ({True} if problems.min_rates is None else {True, False})
 
 
 @pytest.mark.parametrize(

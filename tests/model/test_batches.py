@@ -43,7 +43,7 @@ def test_a_full_slice_goes_through_vmap_and_gives_what_the_runner_does():
 def test_any_type_of_complex_number_gives_the_same_rate(dtype):
     problem = oracle.problem()
     other = dataclasses.replace(problem, G=problem.G.astype(dtype), power=np.longdouble(10))
-    assert psagml.solve(KEY, other, "random").wsr == pytest.approx(psagml.solve(KEY, problem, "random").wsr, 1e-5)
+    np.testing.assert_allclose(*(psagml.solve(KEY, one, "random").wsr for one in (other, problem)), 1e-5)
 
 
 def test_claimed_rates_are_the_designs_where_single_precision_cannot_score_them():

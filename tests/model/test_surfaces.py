@@ -14,7 +14,7 @@ def test_any_coordinates_give_feasible_coefficients(surface):
     v = np.asarray(jax.jit(surface.coefficients)(np.random.default_rng(0).standard_normal((4, 201))))
     oracle.assert_feasible(oracle.problem(elements=201, surface=surface), np.zeros((3, 3)), *v)
     assert max(amount.max() for amount in surface.violations(v).values()) < 1e-5
-    assert max(amount.max() for amount in surface.violations(0.9 * v).values()) > 0.05
+    assert max(amount.max() for amount in surface.violations(0.9 * v + 0.2).values()) > 0.05
 
 
 @pytest.mark.parametrize(

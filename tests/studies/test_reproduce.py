@@ -45,7 +45,8 @@ def test_each_study_reports_each_method_at_each_setting(stand_in, tmp_path, name
         own = strength(method_behind(row, table.settings))
         assert row["wsr"] == pytest.approx(3 * own * level(row), rel=1e-6)
         for baseline in METHODS.keys() & {column.removeprefix("gain_over_") for column in row}:
-            assert row[f"gain_over_{baseline}"] == pytest.approx(100 * (own / strength(baseline) - 1), abs=1e-4)
+            gain = 100 * (own / strength(baseline) - 1) * (-1 if row["objective"] == "power" else 1)  # less is better
+            assert row[f"gain_over_{baseline}"] == pytest.approx(gain, abs=1e-4)
 
 
 def test_the_naive_baselines_start_from_the_ideal_design():

@@ -123,8 +123,10 @@ def assess(link: Link, served: Array, at: Uplink, powers: Array, ceiling: Array,
     harm = at.harm * jnp.minimum(1, (1 - 1e-5) * at.own / (total(at.harm, 1) + _TINY))[:, None]
     at, elasticity = at._replace(harm=harm), at.own - total(harm, 1)
 
-    def room(price: Array) -> Array:
-        return spare if spends_all(link) else jnp.minimum(spare, jnp.clip(jnp.log(price / (cost + _TINY)), -3, 3) / 2)
+    def room(price: Array, free_share: Array | float = 1.0) -> Array:
+        """The free streams make the whole change, so it is smaller where they have little of the power."""
+        wanted = free_share * jnp.clip(jnp.log(price / (cost + _TINY)), -3, 3) / 2
+        return spare if spends_all(link) else jnp.minimum(spare, wanted)
 
     if not is_constrained(link):
         price = in_slot(link, base * elasticity) + _TINY
@@ -173,7 +175,7 @@ def assess(link: Link, served: Array, at: Uplink, powers: Array, ceiling: Array,
         value += unit * total(paid * spare * share) * spends_all(link)
         wishes = _wishes(link, at, base * at.own, worth, paid, share)
         binding = Binding(bound, response, prices, claims, floors)
-        return Assessment(Merit(shortfall, value), worth, wishes, room(price), binding)
+        return Assessment(Merit(shortfall, value), worth, wishes, room(price, jnp.minimum(free, 1)), binding)
     binding = Binding(bound, response, prices, claims, targets)
     return Assessment(Merit(shortfall, value), worth, jnp.zeros_like(share), spare, binding)
 

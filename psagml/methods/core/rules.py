@@ -59,7 +59,7 @@ def _refining(boldness: Array, progress: Array, taken: Array) -> Array:
 
 
 def tabled(table: dict[str, Any], steps: Any, boldness: Any = 1.0) -> optax.GradientTransformation:
-    """Heavy-ball steps. From a random start, whose boldness is 1 or more, the first follow the table. All others refine."""
+    """Heavy-ball steps. The first from a random start (boldness 1 or more) follow the table, and the others refine."""
     opening = _opening_steps(steps, boldness)
 
     def init(point: Any) -> _Momentum:
@@ -73,7 +73,10 @@ def tabled(table: dict[str, Any], steps: Any, boldness: Any = 1.0) -> optax.Grad
             return jnp.clip((taken - first) / jnp.maximum(count - 1, 1), 0, 1).astype(dtype)
 
         careful = jnp.where(boldness < 1, boldness, AFTER_OPENING).astype(dtype)
-        rows = _opening(table, progress(0, opening)), _refining(careful, progress(opening, steps - opening), taken - opening)
+        rows = (
+            _opening(table, progress(0, opening)),
+            _refining(careful, progress(opening, steps - opening), taken - opening),
+        )
         size, odds = jnp.exp(jnp.where(taken < opening, *rows))
         size *= jnp.maximum(boldness, 1)
         velocity = {name: odds / (1 + odds) * old - size * downhill[name] for name, old in state.velocity.items()}

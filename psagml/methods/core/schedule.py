@@ -26,7 +26,7 @@ def stages(link: Link, starts: int | None, steps: int) -> list[Stage]:
         return [stage(1, 12, boldness), stage(3, 12, 0.6), Stage(1, steps, 0.35)]
     scouting = stage(1, int(np.clip(4 * link.columns, 20, 28)), boldness)
     if not powers.is_constrained(link):
-        return [scouting, stage(4, 32, 0.35), stage(12, STEPS, 0.1), Stage(1, steps, 0.02)]
+        return [scouting, stage(4, 32, 0.35), stage(12, STEPS, 0.2), Stage(1, steps, 0.1)]
     # Targets on a channel of low rank leave a narrow valley, which takes many short steps with much momentum.
     valley = stage(12, STEPS, 0.025)._replace(steps=(2 if roomy else 7) * steps)
     return [scouting, stage(4, STEPS, 0.2), valley, Stage(1, steps, 0.003)]

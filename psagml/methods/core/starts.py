@@ -12,7 +12,8 @@ from psagml.model.link import Link
 from psagml.model.surfaces import as_coordinates
 from psagml.optim.transforms import unit_columns
 
-WIDEST_SPREAD = 1.0  # of the last start's log powers
+WIDEST_SPREAD = 3.0  # of the last start's log powers, if there are at least this many starts:
+WIDEST_FROM = 16
 
 
 def _shares(link: Link, logs: Array) -> Array:
@@ -42,7 +43,8 @@ def at_random(key: PRNGKeyArray, link: Link, count: int) -> Point:
         point = {"surface": link.surface.normalised(surface), "precoder": _shares(link, priorities + spread * scatter)}
         return point | ({"combiners": unit_columns(combiners)} if link.user_antennas > 1 else {})
 
-    return jax.vmap(one)(np.linspace(0, WIDEST_SPREAD, count, dtype=link.weights.dtype), *_draws(key, link, count))
+    spreads = WIDEST_SPREAD * (np.arange(count) / (max(count, WIDEST_FROM) - 1)) ** 1.5
+    return jax.vmap(one)(spreads.astype(link.weights.dtype), *_draws(key, link, count))
 
 
 def at_design(key: PRNGKeyArray, link: Link, W: Array, v: Array) -> Point:
