@@ -37,13 +37,16 @@ def _show(printed: summaries.Printed) -> None:
 
 def compare(args: Namespace, team: Team) -> None:
     source = inputs.source_of(args, flags.REALIZATIONS)
-    chosen = _curves(args, METHODS, [source])
+    chosen = _curves(args, [name for name in METHODS if name != "random-surface"], [source])
     for curve in chosen.values():
         _refuse_unread([curves.with_settings(source, curve.settings)], curve.overrides)
     baselines = comparison.baselines_of(chosen, args.baseline)
     with display.runner(None, team) as runner:
+        runner.hasty = source.count <= flags.REALIZATIONS
         results = comparison.compare(inputs.key_of(args), source, chosen, runner)
     _show(summaries.of_comparison(results, baselines))
+    if runner.hasty:
+        display.say(f"Up to {flags.REALIZATIONS} channels, compiling is cut short, which slows the baselines.")
 
 
 def sweep(args: Namespace, team: Team) -> None:

@@ -96,7 +96,8 @@ def stored_problems(args: Namespace, record: Mapping[str, Any] | None = None) ->
     refuse(
         args, generating, "can be used only with generated channels; for a file there are --power-dbm and --noise-dbm"
     )
-    conventions = Conventions(**given(args, (*READING, "users_t")) | {"rename": renames(args)})
+    flagged: dict[str, Any] = given(args, (*READING, "users_t")) | {"rename": renames(args)}
+    conventions = Conventions(**flagged)
     kept = [
         word for name, variable in renames(args, design=True).items() for word in ("--rename", f"{name}={variable}")
     ]

@@ -1,6 +1,7 @@
 """The entry point: run a command, and turn a user's mistake into one message and status 2."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -68,6 +69,7 @@ def run() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a legacy code page lacks ‖ and ᴴ
+    gc.set_threshold(200_000)  # tracing makes many objects and little garbage
     configure_jax()
     try:
         status = main(sys.argv[1:])

@@ -45,20 +45,20 @@ def _load_channel(container: Container, variable: str, form: layout.Form, conjug
     """Filled in place, entry by entry, so that no more than one copy stands beside the result."""
     whole, rows = np.empty(0, np.complex64), form.entry_rows
     for number, entry in enumerate(container.entries(variable)):
-        entry = batch_first(entry, form.matrix, form.count, form.batch_axis)
+        entry = batch_first(entry, form.matrix, form.realizations, form.batch_axis)
         entry, dtype = entry.mT if form.transposed else entry, complex_type(whole, entry)
         if entry.shape == form.shape:
             whole = np.require(entry, dtype, ["C", "W", "A"])
             continue
         whole = whole.astype(dtype, copy=False) if number else np.zeros(form.shape, dtype)
         user, batch = np.unravel_index(number, form.grid, "F" if form.users_first else "C")
-        whole[batch * form.count : (batch + 1) * form.count, user * rows : (user + 1) * rows] = entry
+        whole[batch * form.realizations : (batch + 1) * form.realizations, user * rows : (user + 1) * rows] = entry
     return np.conjugate(whole, out=whole) if conjugate else whole
 
 
 def _load(container: Container, plan: Plan) -> Problem:
     with np.errstate(over="ignore"):  # a long double past a double's range is then reported as infinite
-        values = {
+        values: dict[str, Any] = {
             name: _load_channel(container, plan.found[name], form, name in plan.conventions.conjugate)
             for name, form in plan.layout.forms.items()
         }

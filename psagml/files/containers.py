@@ -188,7 +188,7 @@ def _merged(files: dict[str, dict[str, Variable]]) -> dict[str, Variable]:
     for file, variables in files.items():
         for name, variable in variables.items():
             copies[name].append(variable._replace(file=file))
-    merged = {}
+    merged: dict[str, Any] = {}
     for name, group in copies.items():
         merged |= (
             {name: group[0]} if len(group) == 1 or _same_numbers(group) else {f"{v.file}:{name}": v for v in group}
@@ -231,7 +231,7 @@ def listed(paths: Paths) -> list[str]:
     several = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not isinstance(several, Sequence) or not several or not all(isinstance(p, str | os.PathLike) for p in several):
         raise InputError(f"expected the path of a file, or a list of them, not {paths!r}")
-    return list(dict.fromkeys(map(str, map(os.fspath, several))))
+    return list(dict.fromkeys(str(os.fspath(path)) for path in several))
 
 
 @contextlib.contextmanager

@@ -25,7 +25,7 @@ class Stored(NamedTuple):
 class Form(NamedTuple):
     """One way to take a stored array, as a grid of entries that each hold realizations of a matrix."""
 
-    count: int
+    realizations: int  # in each entry
     matrix: Shape  # as stored
     batch_axis: str
     transposed: bool
@@ -39,7 +39,7 @@ class Form(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return self.count * self.grid[1], self.entry_rows * self.grid[0], self.matrix[not self.transposed]
+        return self.realizations * self.grid[1], self.entry_rows * self.grid[0], self.matrix[not self.transposed]
 
 
 class Layout(NamedTuple):

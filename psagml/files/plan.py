@@ -194,7 +194,8 @@ class Planner:
         rows_t = self._rows_t(sizes, antennas, given)
         shapes = {name: form.shape for name, form in sizes.forms.items() if name in CHANNELS}
         shapes |= {"H_t": (count, rows_t, sizes.elements), "H_r": (count, sizes.rows - rows_t, sizes.elements)}
-        problems = Problem(**{name: np.broadcast_to(0j, shape) for name, shape in shapes.items()}, **values)
+        blanks: dict[str, Any] = {name: np.broadcast_to(0j, shape) for name, shape in shapes.items()}
+        problems = Problem(**blanks, **values)
         check_shapes(problems, batched=True)
         for name in filter(filled.__contains__, settings.ARRAYS):
             core = tuple(problems.sizes[axis] for axis in AXES[name])

@@ -154,7 +154,7 @@ def _face(rows: int, columns: int, outward: float) -> Any:
 
     def pattern(zenith: Any, azimuth: Any) -> Any:
         cosine = outward * drjit.sin(zenith) * drjit.cos(azimuth)
-        return mitsuba.Complex2f(drjit.sqrt(np.pi * drjit.maximum(cosine, 0)), 0)
+        return mitsuba.Complex2f(drjit.sqrt(np.pi * drjit.maximum(cosine, 0)), 0)  # type: ignore[operator]
 
     z, y = (np.indices((rows, columns)).reshape(2, -1) - np.array([[rows - 1], [columns - 1]]) / 2) / 2
     places = mitsuba.Point3f(np.stack([np.zeros_like(y), y, z]))

@@ -116,7 +116,7 @@ def design_record(path: PathLike) -> dict[str, Any]:
 def _sides_in_use(problems: Problem) -> dict[str, bool]:
     reflects = np.arange(problems.users) >= problems.users_t if problems.reflects is None else problems.reflects
     present = problems.surface.mode != "none"
-    return {"W": True, "v_t": present and not reflects.all(), "v_r": present and reflects.any()}
+    return {"W": True, "v_t": present and not reflects.all(), "v_r": present and bool(reflects.any())}
 
 
 def read_design(path: PathLike, problems: Problem, rename: dict[str, str], batch_axis: str | None) -> Design:

@@ -56,6 +56,7 @@ class Method:
     name: ClassVar[str]
     abilities: ClassVar[frozenset[str]] = frozenset()  # the keys of `_ABLE`, and "start" if it has `carry_on`
     blind: ClassVar[bool] = False  # whether its surface ignores the channels
+    hasty: ClassVar[bool] = False  # whether it runs as fast without XLA's slowest optimisations
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -51,7 +51,8 @@ def refine(problem: Problem, link: Link, particle: Array, coordinates: Coordinat
     xi, A, W = coordinates.warm_start(link, particle)
     unrefined = (link.wsr(A, W), (W, paper_coordinates.particle_coefficients(particle)))
     run = improve(functools.partial(coordinates.measure, link), xi, rule, steps, unrefined)
-    return link.solution(problem, *run.best, run.history)
+    W, v = run.best
+    return link.solution(problem, W, v, run.history)
 
 
 def init_lstms(key: PRNGKeyArray) -> dict[str, Any]:

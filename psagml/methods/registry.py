@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -52,7 +53,7 @@ def resolve(method: Any) -> Solver:
     return METHODS[method]()
 
 
-def name_of(method: Solver) -> str:
+def name_of(method: Callable[..., Any]) -> str:
     """A user's function goes by its `name` attribute, or else by its own name."""
     inner = method.func if isinstance(method, functools.partial) else method
     return str(getattr(method, "name", None) or getattr(inner, "__name__", type(inner).__name__))

@@ -32,6 +32,7 @@ class Search(Method):
     """The search, with any update rule."""
 
     abilities = frozenset({"surfaces", "csi_error", "objectives", "antennas", "start"})
+    hasty = True
     starts: int | None = None
     steps: int = schedule.STEPS
 

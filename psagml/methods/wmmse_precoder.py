@@ -46,7 +46,7 @@ def matrix_update(A: Array, W: Array, weights: Array) -> Array:
         receiver = matmul(whitened, error)
         return matmul(_adjoint(receiver), channel), error, (receiver.conj() * whitened).real.sum()
 
-    rows, errors, noise = jax.vmap(receive)(channels, W.reshape(-1, users, streams).swapaxes(0, 1), owned)
+    rows, errors, noise = jax.vmap(receive)(channels, W.reshape(-1, users, streams).swapaxes(0, 1), jnp.asarray(owned))
     roots = jnp.repeat(jnp.sqrt(weights), streams)
     rows = scale(rows.reshape(users * streams, -1), roots[:, None])
     size = peak(rows)

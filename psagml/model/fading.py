@@ -155,7 +155,7 @@ def sample(key: PRNGKeyArray, scenario: Scenario = MAIN) -> Problem:
     else:
         power, noise_power = 10 ** (scenario.snr_db / 10), 1.0
     weights = scenario.weights or (1 / scenario.users,) * scenario.users
-    fields = scenario.posed | {"weights": weights, "power": power, "noise_power": noise_power}
+    fields: dict[str, Any] = scenario.posed | {"weights": weights, "power": power, "noise_power": noise_power}
     for name in ("weights", "power", "noise_power", "min_rates", "circuit_power"):
         fields[name] = None if fields[name] is None else jnp.asarray(fields[name], G.real.dtype)
     rows_t, surfaces = scenario.users_t * scenario.user_antennas, len(scenario.surface_positions or ())

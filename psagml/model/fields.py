@@ -130,7 +130,8 @@ class Batchable:
 
     def __repr__(self) -> str:
         shown = {name: _brief(value) for name, value in arrays(self).items()}
-        for name, default in static_fields(self.__class__).items():
+        kind: type = type(self)
+        for name, default in static_fields(kind).items():
             if (value := getattr(self, name)) != default:
                 shown[name] = repr(getattr(value, "__name__", value))
         return f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in shown.items())})"

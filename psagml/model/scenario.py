@@ -56,7 +56,7 @@ def watts(dbm: Any) -> Any:
 
 def _held(value: Any) -> Any:
     """Lists and arrays as tuples, which hash, and any concrete number as an ordinary one."""
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
         return tuple(map(_held, value))
     # NumPy's usual scalars stay as they are, since unfinished runs are filed under their text.
     return value if isinstance(value, np.integer | np.floating) and value.itemsize in (4, 8) else plain(value)
@@ -276,7 +276,7 @@ class Scenario:
             value = getattr(self, name)
             for leaf in _leaves(value) if name in _LISTS else [value]:
                 if is_concrete(leaf) and not (leaf is None and (copied or value is _DEFAULTS[name])):
-                    for entry in np.ravel(leaf) if name in _TRACED and getattr(leaf, "ndim", 0) else [leaf]:
+                    for entry in np.ravel(leaf) if name in _TRACED and getattr(leaf, "ndim", 0) > 0 else [leaf]:
                         require_number(name, entry, *bounds)
 
     def _check_geometry(self) -> None:

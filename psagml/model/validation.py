@@ -95,7 +95,7 @@ def checked(problems: Problem) -> Problem:
 def _snr(problems: Problem) -> np.ndarray:
     """In each realization, the strongest user's mean SNR with a random surface and a matched beam."""
 
-    def energy(rows: np.ndarray) -> np.ndarray:  # summed as it is widened, so that nothing is copied whole
+    def energy(rows: np.ndarray) -> Any:  # summed as it is widened, so that nothing is copied whole
         parts = (rows.real, rows.imag) if np.iscomplexobj(rows) else (rows,)
         return sum(np.einsum("...n,...n->...", part, part, dtype=float) for part in parts)
 

@@ -28,6 +28,7 @@ class Runner:
     progress: Progress = dataclasses.field(default_factory=Progress)
     team: Team = dataclasses.field(default_factory=Team)
     on_chunk: Callable[[str, int, int], None] = lambda method, done, total: None
+    hasty: bool = False  # for one short run of each method: compile sooner, and solve more slowly
 
 
 class Run(NamedTuple):
@@ -57,9 +58,10 @@ def _work(key: PRNGKeyArray, source: Source, method: Solver, runner: Runner, his
     return _Work(size, progress, runs)
 
 
-def _solver(key: PRNGKeyArray, method: Solver, history: bool, size: int, chunks: int) -> ChunkSolver:
+def _solver(key: PRNGKeyArray, method: Solver, history: bool, size: int, chunks: int, hasty: bool) -> ChunkSolver:
     # A large problem's chunk is too short to occupy every device, so several are solved at once.
-    return ChunkSolver(key, method, history, size * int(np.clip(jax.local_device_count() // size, 1, max(chunks, 1))))
+    together = int(np.clip(jax.local_device_count() // size, 1, max(chunks, 1)))
+    return ChunkSolver(key, method, history, size * together, hasty=hasty)
 
 
 def compile_ahead(key: PRNGKeyArray, jobs: Iterable[tuple[Source, Solver]], runner: Runner, history: bool) -> None:
@@ -69,7 +71,7 @@ def compile_ahead(key: PRNGKeyArray, jobs: Iterable[tuple[Source, Solver]], runn
         size, progress, runs = _work(key, source, method, runner, history, track=False)
         chunks = len(range(0, source.count, size)[runner.team.rank :: runner.team.size])
         if chunks and is_identified(method, source.first) and not progress.holds(runs):
-            pending.append(_solver(key, method, history, size, chunks).begin_compiling(source.first))
+            pending.append(_solver(key, method, history, size, chunks, runner.hasty).begin_compiling(source.first))
     for program in pending:
         program.wait()
 
@@ -105,7 +107,8 @@ def _in_series(
             parts, indices = [opener(indices[:1], source.first)], indices[1:]
         last = done[start // solver.size - 1] if start else parts[0]
         if len(indices):
-            parts.append(solver(indices, source.take(indices), Solution(*(last[n][-1] for n in DESIGN), None, None)))
+            design = Solution(**{name: last[name][-1] for name in DESIGN}, rates=None, wsr=None)
+            parts.append(solver(indices, source.take(indices), design))
         if not start:
             solver.compile_seconds += opener.compile_seconds
             if solver.history:
@@ -145,7 +148,7 @@ def run_batch(
         solver = ChunkSolver(key, method, history, size, tracks=True)
         solved = _in_series(solver, source, unsolved, chunks)
     else:
-        solver = _solver(key, method, history, size, len(unsolved))
+        solver = _solver(key, method, history, size, len(unsolved), runner.hasty)
         solved = _side_by_side(solver, source, unsolved, size)
     for start, chunk in solved:
         progress.save(runs[0], str(start), chunk)

@@ -66,18 +66,21 @@ class ChunkSolver:
     If it `tracks`, a chunk is a time series on one device, which carries on from a given design.
     """
 
-    def __init__(self, key: PRNGKeyArray, method: Solver, history: bool, size: int, tracks: bool = False) -> None:
+    def __init__(
+        self, key: PRNGKeyArray, method: Solver, history: bool, size: int, tracks: bool = False, hasty: bool = False
+    ) -> None:
+        self.hasty = hasty or (isinstance(method, Method) and method.hasty)
         self.key, self.method, self.history, self.size, self.tracks = key, method, history, size, tracks
         self.compile_seconds = 0.0
         self.program: Callable[..., Solution] | None = None
 
     def _plan(self, problems: Problem) -> programs.Plan:
         if self.tracks:
-            return programs.Plan(self.method, devices=1, per_device=self.size, lanes=0)
+            return programs.Plan(self.method, devices=1, per_device=self.size, lanes=0, hasty=self.hasty)
         used = min(self.size, jax.local_device_count())  # a device with no work gets no copy
         per_device = -(-self.size // used)
         lanes = _lanes(self.method, problems, per_device)
-        return programs.Plan(self.method, used, devices.round_up(per_device, lanes), lanes)
+        return programs.Plan(self.method, used, devices.round_up(per_device, lanes), lanes, self.hasty)
 
     def begin_compiling(self, problems: Problem) -> programs.Compiling:
         """For chunks like this one, of any length."""

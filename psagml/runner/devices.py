@@ -1,11 +1,14 @@
 """Spreading work over this process's devices."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 AXIS = "devices"
 SPLIT, SHARED = PartitionSpec(AXIS), PartitionSpec()
+HASTY: dict[str, Any] = {"xla_backend_optimization_level": 2}  # compiler options that skip the slowest optimisations
 
 
 def mesh(count: int | None = None) -> Mesh:

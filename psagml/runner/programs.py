@@ -30,6 +30,7 @@ class Plan(NamedTuple):
     devices: int
     per_device: int
     lanes: int  # realizations under one vmap, or 0 if each starts from the one before
+    hasty: bool = False  # whether XLA may skip its slowest optimisations
 
 
 def design_only(solution: Solution) -> Solution:
@@ -48,9 +49,9 @@ def _solve_one(method: Any, key: PRNGKeyArray, index: Array, problem: Problem, s
 def _on_device(plan: Plan, key: PRNGKeyArray, indices: Array, problems: Problem, start: Solution | None) -> Solution:
     solve = functools.partial(_solve_one, plan.method, key)
     if plan.lanes:
-        return jax.lax.map(lambda pair: solve(*pair, None), (indices, problems), batch_size=plan.lanes)
+        return jax.lax.map(lambda pair: solve(pair[0], pair[1], None), (indices, problems), batch_size=plan.lanes)
 
-    def follow(last: Solution, pair: tuple[Array, Problem]) -> tuple[Solution, Solution]:
+    def follow(last: Any, pair: tuple[Array, Problem]) -> tuple[Solution, Solution]:
         found = solve(*pair, last)
         return design_only(found), found
 
@@ -112,7 +113,9 @@ def _compilers() -> concurrent.futures.Executor:
 
 @functools.lru_cache(maxsize=64)
 def _compiling_once(plan: Plan, layout: Any, leaves: tuple[Any, ...], modes: tuple[Any, ...]) -> Compiling:
-    return Compiling(lambda: _lower(plan, layout, leaves).compile)
+    # An option here would override the user's own wish for fewer optimisations still.
+    hasty = plan.hasty and devices.on_cpu() and not jax.config.values.get("jax_disable_most_optimizations")
+    return Compiling(lambda: functools.partial(_lower(plan, layout, leaves).compile, devices.HASTY if hasty else None))
 
 
 def _users_own(plan: Plan, layout: Any, leaves: tuple[Any, ...]) -> Callable[[], Program]:

@@ -17,6 +17,7 @@ from psagml.model import fields, validation
 from psagml.model.fading import sample
 from psagml.model.problem import Problem, check_shapes, in_working_precision
 from psagml.model.scenario import Scenario
+from psagml.runner import devices
 from psagml.runner.identity import key_words
 
 Model = Scenario | Callable[..., Problem]
@@ -68,7 +69,7 @@ def _channel_key(key: PRNGKeyArray, index: Any) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.fold_in(key, np.uint32(_CHANNEL_STREAM)), index)
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=devices.HASTY)
 def _draw(key: PRNGKeyArray, scenario: Scenario, indices: Array) -> Problem:
     # One at a time, so that not even the rounding depends on the neighbours.
     return jax.lax.map(lambda index: sample(_channel_key(key, index), scenario), indices)

@@ -148,7 +148,8 @@ def summary_rows(results: Mapping[str, Result], baselines: Sequence[str] = ()) -
     measure, rows = "value" if len(kinds) == 1 else "expected_wsr", []
     for label, result in results.items():
         solutions, objective = result.run.solutions, name_of_objective(result.problem.objective)
-        met, row = solutions.feasible, {"method": label}
+        met = solutions.feasible
+        row: Row = {"method": label}
         for name, samples in _samples(solutions).items():
             row |= columns(name, estimate(samples[met]))
         row |= {"objective": objective, "unit": style.value_name(objective, result.channel)[1]}

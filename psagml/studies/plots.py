@@ -199,12 +199,12 @@ def label_points(ax: "Axes", labels: Sequence[str], x: Sequence[float], y: Seque
         areas = [0.0 if part is None else part.width * part.height for part in (box, inside, *covered)]
         return round(areas[0] - areas[1] + sum(areas[2:]))
 
-    for label, *point in zip(labels, x, y, strict=True):
-        text = ax.annotate(style.printable(label), tuple(point), (0, 0), textcoords="offset points", fontsize="small")
+    for label, point in zip(labels, zip(x, y, strict=True), strict=True):
+        text = ax.annotate(style.printable(label), point, (0, 0), textcoords="offset points", fontsize="small")
         text.set_in_layout(False)
         best = min(offsets, key=functools.partial(place, text))
         place(text, best)
         taken.append(text.get_window_extent())
         if np.hypot(*best) > 7:
             leader = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.4, "shrinkA": 0, "shrinkB": 3}
-            ax.annotate("", tuple(point), best, textcoords="offset points", arrowprops=leader).set_in_layout(False)
+            ax.annotate("", point, best, textcoords="offset points", arrowprops=leader).set_in_layout(False)

@@ -39,7 +39,7 @@ def _lines(table: Table, figure: "Figure", **options: Any) -> None:
 
 def _steps(table: Table, figure: "Figure") -> None:
     ax = plots.plot_steps(table, figure.add_subplot(xscale="symlog"))
-    ax.set_xticks([0, *experiments.BUDGETS], [0, *experiments.BUDGETS])
+    ax.set_xticks([0, *experiments.BUDGETS], map(str, [0, *experiments.BUDGETS]))
     ax.set(xlim=(0, 1.2 * experiments.STEPS), xlabel="Steps")
 
 

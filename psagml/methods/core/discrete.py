@@ -48,7 +48,7 @@ def sweep_elements(paths: Paths, found: Candidate) -> Candidate:
         best = merits.best()
         return (changed[best], logs[best], worth[best]), choices[best, :, n]
 
-    first = (paths.channel(as_coordinates(options[0])), point["precoder"], found.worth)
+    first: tuple[Array, ...] = (paths.channel(as_coordinates(options[0])), point["precoder"], found.worth)
     (_, logs, worth), chosen = jax.lax.scan(choose, first, jnp.arange(link.elements))
     return found._replace(point=point | {"surface": chosen.T, "precoder": logs}, worth=worth)
 

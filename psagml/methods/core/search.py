@@ -100,7 +100,7 @@ def best_of(pool: Candidate, among: Array | bool = True) -> Candidate:
     return jax.tree.map(lambda leaf: leaf[index], pool)
 
 
-def _timetable(stages: Sequence[Stage], dtype: Any) -> tuple[np.ndarray, ...]:
+def _timetable(stages: Sequence[Stage], dtype: Any) -> tuple[Any, ...]:
     """Each run's stage, steps and boldness."""
     runs, steps, boldness = zip(*stages, strict=True)
     columns = (np.arange(len(stages), dtype=np.int32), np.array(steps, np.int32), np.array(boldness, dtype))

@@ -44,7 +44,7 @@ def at_random(key: PRNGKeyArray, link: Link, count: int) -> Point:
         return point | ({"combiners": unit_columns(combiners)} if link.user_antennas > 1 else {})
 
     spreads = WIDEST_SPREAD * (np.arange(count) / (max(count, WIDEST_FROM) - 1)) ** 1.5
-    return jax.vmap(one)(spreads.astype(link.weights.dtype), *_draws(key, link, count))
+    return jax.vmap(one)(jnp.asarray(spreads, link.weights.dtype), *_draws(key, link, count))
 
 
 def at_design(key: PRNGKeyArray, link: Link, W: Array, v: Array) -> Point:
@@ -65,4 +65,4 @@ def at_design(key: PRNGKeyArray, link: Link, W: Array, v: Array) -> Point:
         point = {"surface": link.surface.normalised(coordinates + shake * surface), "precoder": logs}
         return point | ({"combiners": unit_columns(matched + 1e-6 * combiners)} if link.user_antennas > 1 else {})
 
-    return jax.vmap(one)(np.array([0, 1], share.dtype), *_draws(key, link, 2))
+    return jax.vmap(one)(jnp.array([0, 1], share.dtype), *_draws(key, link, 2))
