@@ -70,16 +70,13 @@ class Lbfgs(Method):
         def run(key: jax.Array) -> Any:
             surface = link.surface.normalised(jax.random.normal(key, (4, link.elements)))
             W = regularized_zero_forcing(link.channel(as_pairs(surface)))
-            # With a longer W the nulls are no steeper than the surface's directions, which L-BFGS needs at first.
-            point = {"surface": surface, "W": LBFGS_SCALE * jnp.stack([W.real, W.imag])}
+            # A longer W makes its nulls less steep. Of the lengths 1, 10 and 40, this did best on other channels.
+            point = {"surface": surface, "W": 10 * jnp.stack([W.real, W.imag])}
             return jax.lax.fori_loop(0, self.steps, step, (point, rule.init(point)))[0]
 
         points = jax.lax.map(run, jax.random.split(key, self.starts))
         best = jnp.nanargmin(jax.vmap(loss)(points))
         return link.solution(problem, *design_at(jax.tree.map(lambda leaf: leaf[best], points)))
-
-
-LBFGS_SCALE = 10.0
 
 
 @jax.jit

@@ -14,7 +14,7 @@ from psagml.methods.base import Method
 from psagml.methods.registry import is_built_in
 from psagml.runner.chunks import ChunkSolver
 
-SEED, ROUNDS = 0, 5
+SEED, ROUNDS = 0, 3
 Timer = Callable[[], float]
 Label = TypeVar("Label", bound=Hashable)
 

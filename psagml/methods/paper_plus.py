@@ -69,8 +69,8 @@ class FollowingAdam(PsoAdam):
 
     name = "following-adam"
     steps: int = PsaGmlPlus.steps
-    step_size: float = 0.4
-    decays: tuple[float, float] = (0.9, 0.99)
+    step_size: float = 0.2
+    decays: tuple[float, float] = (0.9, 0.9)
 
     def rule(self) -> Rule:
         return following_adam(self.step_size, *self.decays, self.steps)

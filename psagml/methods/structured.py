@@ -144,7 +144,7 @@ class Structured(Search, Learned):
         return starts.at_random(key, link, TRAINING_RIVALS)
 
 
-TUNED_ADAM = (0.4, 0.3, 0.5, 1.0)  # from scripts/tune_baselines.py
+TUNED_ADAM = (3.0, 0.7, 0.9, 2.0)  # from scripts/tune_baselines.py
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
