@@ -1,4 +1,4 @@
-"""Precoder and STAR-RIS design for the weighted sum rate, in JAX."""
+"""Precoder and STAR-RIS design, in JAX."""
 
 from psagml import swarm
 from psagml.errors import InputError

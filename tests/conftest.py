@@ -9,6 +9,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "ray-traced" in item.path.name:  # a notebook cannot mark itself, and this one needs Sionna RT
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def quick_compilation(request):
     """Compiling is most of the suite's time. The core numerics, and all subprocesses, stay fully optimised."""
@@ -51,7 +58,7 @@ def refused(cli, monkeypatch):
 
     def run(*command):
         with monkeypatch.context() as patch:
-            patch.setattr("psagml.runner.chunks.ChunkSolver.__call__", lambda *_: pytest.fail("work began"))
+            patch.setattr("psagml.runner.chunks.ChunkSolver.begin", lambda *_: pytest.fail("work began"))
             status, _, message = cli(*command)
         assert status == 2
         assert message.count("\n") == 1

@@ -17,7 +17,7 @@ from psagml.model.problem import DESIGN, Problem, Solution
 from psagml.runner.chunks import ChunkSolver, chunk_size, scored
 from psagml.runner.identity import fingerprint
 from psagml.runner.progress import Arrays, Progress, pack, unpack
-from psagml.runner.sources import Model, Source, source_of
+from psagml.runner.sources import Model, Source, Stored, source_of
 from psagml.runner.team import Team
 
 
@@ -88,10 +88,15 @@ def _joined(chunks: list[Arrays]) -> Arrays:
 def _side_by_side(solver: ChunkSolver, source: Source, starts: list[int], size: int) -> Iterator[tuple[int, Arrays]]:
     """Each start with its solved chunk, taking as many chunks at once as the solver holds."""
     together = solver.size // size
-    for position in range(0, len(starts), together):
-        group = starts[position : position + together]
-        indices = np.concatenate([np.arange(start, min(start + size, source.count)) for start in group])
-        solved = solver(indices, source.take(indices))
+    groups = [starts[position : position + together] for position in range(0, len(starts), together)]
+    # The devices start on the next group while this one is scored. Drawing channels would wait for them, and be timed.
+    ahead = int(isinstance(source, Stored))
+    begun: list[Callable[[], Arrays]] = []
+    for position, group in enumerate(groups):
+        for due in groups[position + len(begun) : position + 1 + ahead]:
+            indices = np.concatenate([np.arange(start, min(start + size, source.count)) for start in due])
+            begun.append(solver.begin(indices, source.take(indices)))
+        solved = begun.pop(0)()
         for number, start in enumerate(group):
             yield start, {field: array[number * size : (number + 1) * size] for field, array in solved.items()}
 

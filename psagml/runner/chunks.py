@@ -71,7 +71,7 @@ class ChunkSolver:
     ) -> None:
         self.hasty = hasty or (isinstance(method, Method) and method.hasty)
         self.key, self.method, self.history, self.size, self.tracks = key, method, history, size, tracks
-        self.compile_seconds = 0.0
+        self.compile_seconds = self.finished_at = 0.0
         self.program: Callable[..., Solution] | None = None
 
     def _plan(self, problems: Problem) -> programs.Plan:
@@ -86,17 +86,27 @@ class ChunkSolver:
         """For chunks like this one, of any length."""
         return programs.compiling(self._plan(problems), self.key, for_device(validation.take(problems, np.arange(1))))
 
-    def __call__(self, indices: np.ndarray, problems: Problem, start: Solution | None = None) -> Arrays:
-        """The solutions' arrays, and under "seconds" each one's share of the time."""
+    def begin(self, indices: np.ndarray, problems: Problem, start: Solution | None = None) -> Callable[[], Arrays]:
+        """Set the devices to work. The result waits for them, and gives what calling the solver does."""
         if self.program is None:
             self.program, self.compile_seconds = self.begin_compiling(problems).collect()
         started, plan = time.perf_counter(), self._plan(problems)
         rows = np.resize(np.arange(len(indices)), plan.devices * plan.per_device)
         batch = for_device(problems if len(rows) == len(indices) else validation.take(problems, rows))
         solutions = self.program(*programs.placed(plan, self.key, indices[rows].astype(np.uint32), batch, start))
-        found = {name: np.asarray(value)[: len(indices)] for name, value in arrays(solutions).items()}
-        if not self.history:
-            found.pop("history", None)
-        found = scored(problems, found)
-        _audit(name_of(self.method), indices, problems, found)
-        return found | {"seconds": np.full(len(indices), (time.perf_counter() - started) / len(indices))}
+
+        def finish() -> Arrays:
+            found = {name: np.asarray(value)[: len(indices)] for name, value in arrays(solutions).items()}
+            if not self.history:
+                found.pop("history", None)
+            found = scored(problems, found)
+            _audit(name_of(self.method), indices, problems, found)
+            # Where chunks overlap, each moment counts once.
+            since, self.finished_at = max(started, self.finished_at), time.perf_counter()
+            return found | {"seconds": np.full(len(indices), (self.finished_at - since) / len(indices))}
+
+        return finish
+
+    def __call__(self, indices: np.ndarray, problems: Problem, start: Solution | None = None) -> Arrays:
+        """The solutions' arrays, and under "seconds" each one's share of the time."""
+        return self.begin(indices, problems, start)()
