@@ -92,8 +92,9 @@ def find_run(
             return form, names[0], saved
     if any(progress.folder.glob("*/state.npz")):
         warnings.warn(
-            f"starting afresh: the training in {progress.folder} has other settings, is damaged, "
-            "or was begun by psagml 0.1 on another kind of processor",
+            f"starting afresh: the training in {progress.folder} has other settings or is damaged. "
+            "If psagml 0.1 began it with these very settings on another kind of processor, "
+            f"stop, leave only its folder there, renamed to {runs[-1][1]}, and run this again",
             stacklevel=1,
         )
     return forms[0], runs[0][0], None

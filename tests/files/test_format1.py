@@ -16,7 +16,7 @@ from psagml.runner.progress import unpack
 FORMAT1 = DATA / "format1"
 TINY = "--elements 2 --antennas 2 --users-t 1 --users-r 1"
 CHANGED = "saved before psagml or JAX changed; to start over, delete"
-TRAINED = {"structured": ("7befbd827c9d79b0", 2.6620), "psa-gml": ("c5f9a130f370b22e", 0.7169)}
+TRAINED = {"structured": "7befbd827c9d79b0", "psa-gml": "c5f9a130f370b22e"}
 
 
 @pytest.mark.parametrize("suffix", ["npz", "mat"])
@@ -49,7 +49,7 @@ def test_format_1_weights_and_progress_still_open():
 def test_format_1_weights_of_both_networks_solve(cli, name):
     path = FORMAT1 / f"trained-{name}.safetensors"
     method = psagml.load_method(path)
-    assert (method.name, method.steps, method.weights.digest) == (name, 5, TRAINED[name][0])
+    assert (method.name, method.steps, method.weights.digest) == (name, 5, TRAINED[name])
     status, out, _ = cli(f"solve {TINY} --realizations 2 --checkpoint", path)
     assert status == 0
     assert f"{name}: mean WSR" in out
@@ -90,14 +90,14 @@ def test_an_unfinished_sweep_carries_on(cli):
 @pytest.mark.parametrize(
     ("name", "settings", "digest", "folder"),
     [
-        ("structured", "--starts 1", "decbdadb3ddbfb11", "25be6cd7dd6d8ca48ecbff68"),
-        ("psa-gml", "--particles 2 --iterations 2", "214df0fec12b0451", "ae2f1cad47d3e06984554740"),
+        ("structured", "--starts 1", "58ace93944f80bcb", "8087dbbd77fac0f4f38e3cfe"),
+        ("psa-gml", "--particles 2 --iterations 2", "c2006884ad511a1a", "22c685df33c3eda56507a757"),
     ],
 )
-def test_an_unfinished_training_carries_on_to_the_same_end(cli, monkeypatch, name, settings, digest, folder):
+def test_an_unfinished_training_carries_on_to_as_good_an_end(cli, monkeypatch, name, settings, digest, folder):
     """Version 0.1 named the folder after a digest of the first weights, whose last bits depend on the processor.
 
-    Each pair here is what it computed on one processor, for which the digest is pinned.
+    Each pair here is what it computed on one processor, with this suite's JAX settings, so the digest is pinned.
     """
     monkeypatch.setattr("psagml.runner.training_state.Weights", lambda *_: SimpleNamespace(digest=digest))
     shutil.copytree(next((FORMAT1 / f"unfinished-train-{name}").iterdir()), f"w.progress/{folder}")
@@ -106,14 +106,25 @@ def test_an_unfinished_training_carries_on_to_the_same_end(cli, monkeypatch, nam
     assert status == 0
     assert CHANGED in err
     assert re.findall(r"step +(\d+):", out) == [str(step) for step in range(6, 13)]
-    assert psagml.load_method("w").weights.training["held_out_wsr"] == pytest.approx(TRAINED[name][1], rel=0.01)
+    ours, theirs = (psagml.load_method(path).weights for path in ("w", FORMAT1 / f"trained-{name}.safetensors"))
+    assert ours.network == theirs.network
+    share = ours.training["held_out_wsr"] / theirs.training["held_out_wsr"]
+    # The LSTM of `structured` now runs on the dual uplink, from other starts, so it may end higher.
+    assert share > 0.99 and (share < 1.01 or name == "structured")
 
 
-def test_a_training_that_is_not_found_again_is_mentioned(cli):
+def test_a_training_from_another_processor_is_mentioned_and_carries_on_as_advised(cli, tmp_path):
     shutil.copytree(FORMAT1 / "unfinished-train-psa-gml", "w.progress")
-    status, _, err = cli(f"train {TINY} --method refine-only --steps 2 --realizations 4 --meta-steps 0 --out w")
+    command = f"train {TINY} --method refine-only --steps 2 --realizations 4 --meta-steps 0 --out w"
+    status, _, err = cli(command)
     assert status == 0
     assert "starting afresh" in err
+    (kept,) = (tmp_path / "w.progress").iterdir()
+    kept.rename(kept.with_name(re.search(r"renamed to (\w+)", err)[1]))
+    status, out, err = cli(command)
+    assert status == 0
+    assert CHANGED in err
+    assert re.findall(r"step +(\d+):", out) == ["6"]
 
 
 @pytest.mark.slow

@@ -49,7 +49,8 @@ def test_a_run_is_found_again_when_the_processor_rounds_otherwise(tmp_path, monk
 
     Progress(tmp_path).save(found(1.0)[0], "state", {"step": np.array(6)})
     assert found(1 + 1e-6)[1] == {"step": 6}
-    assert found(1.0, seed=1)[1] is None
+    with pytest.warns(match="starting afresh"):
+        assert found(1.0, seed=1)[1] is None
 
 
 @pytest.mark.parametrize("numbered", [False, True], ids=["by name", "by position"])
