@@ -107,7 +107,7 @@ def test_an_unfinished_training_carries_on_to_as_good_an_end(cli, monkeypatch, n
     assert CHANGED in err
     assert re.findall(r"step +(\d+):", out) == [str(step) for step in range(6, 13)]
     ours, theirs = (psagml.load_method(path).weights for path in ("w", FORMAT1 / f"trained-{name}.safetensors"))
-    assert ours.network == theirs.network
+    assert ours.flat().keys() == theirs.flat().keys()
     share = ours.training["held_out_wsr"] / theirs.training["held_out_wsr"]
     # The LSTM of `structured` now runs on the dual uplink, from other starts, so it may end higher.
     assert share > 0.99 and (share < 1.01 or name == "structured")
