@@ -13,6 +13,7 @@ from psagml.cli.machine import use_every_core
 from psagml.methods.base import Method
 from psagml.methods.registry import is_built_in
 from psagml.runner.chunks import ChunkSolver
+from psagml.runner.sources import Stored
 
 SEED, ROUNDS = 0, 3
 Timer = Callable[[], float]
@@ -43,5 +44,6 @@ def solving(problems: psagml.Problem, method: Method, **options: Any) -> Callabl
     if is_built_in(method):
         return lambda: psagml.solve_many(key, problems, method, **options).value
     # `solve_many` would compile a rival again on every call, as it does all code that is not its own.
-    solver, batch = ChunkSolver(key, method, False, len(problems)), problems[:]
-    return lambda: solver(np.arange(len(problems)), batch)["value"]
+    indices = np.arange(len(problems))
+    solver, batch = ChunkSolver(key, method, False, len(indices)), Stored(problems).take(indices)
+    return lambda: solver(indices, batch)["value"]

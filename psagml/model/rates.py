@@ -125,12 +125,16 @@ def evaluate_batch(problems: Problem, W: np.ndarray, v_t: np.ndarray, v_r: np.nd
     """`evaluate` for checked NumPy batches, in float64 throughout."""
     kinds = fields.declared(Problem)
     wide: dict[str, Any] = {
-        name: np.asarray(value, kinds[name].kind) for name, value in fields.arrays(problems).items()
+        name: np.asarray(value, None if name == "G" else kinds[name].kind)
+        for name, value in fields.arrays(problems).items()
     }
     problems, precoder = fields.spread(dataclasses.replace(problems, **wide), len(W)), W.astype(complex)
     H, v = _rows_and_coefficients(np, problems, v_t, v_r)
     with np.errstate(all="ignore"):  # a design that is not finite is reported by the caller
-        A = (H * v) @ problems.G + (0 if problems.H_d is None else problems.H_d)
+        # G is widened a few realizations at a time, so that the copy stays in the cache.
+        blocks = (slice(start, start + 32) for start in range(0, max(len(W), 1), 32))
+        A = np.concatenate([(H[some] * v[some]) @ np.asarray(problems.G[some], complex) for some in blocks])
+        A += 0 if problems.H_d is None else problems.H_d
         amplitudes = A @ precoder / np.sqrt(problems.noise_power)[:, None, None]
         return dataclasses.replace(_scored(np, problems, amplitudes, precoder, v_t, v_r), W=W)
 

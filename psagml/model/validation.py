@@ -33,7 +33,9 @@ def is_batched(name: str, value: Any) -> bool:
 
 def take(problems: Problem, indices: np.ndarray) -> Problem:
     """Those realizations, with a batch axis on every array."""
-    return fields.spread(problems[indices] if fields.batched(problems) else problems, len(indices))
+    in_a_row = len(indices) > 1 and np.all(np.diff(indices) == 1)  # which makes views, not copies
+    picked = slice(indices[0], indices[-1] + 1) if in_a_row else indices
+    return fields.spread(problems[picked] if fields.batched(problems) else problems, len(indices))
 
 
 def check_finite(name: str, value: np.ndarray, batched: bool) -> None:
