@@ -11,7 +11,7 @@ from psagml.model.objectives import OBJECTIVES
 
 COLUMN_INCHES = 3.5
 # Colour, marker and dashes. Any two differ in marker, so colour is never needed to tell them apart.
-_METHODS = {
+_METHODS: dict[str, tuple[str, Any, str]] = {
     "random": ("#8c8c8c", "x", ":"),
     "random-surface": ("#555555", "4", "--"),
     "ao": ("#e69f00", "v", "--"),
@@ -21,7 +21,7 @@ _METHODS = {
     "pso-sgd": ("#7f7f00", "+", ":"),
     "pso-adam": ("#5d3a9b", "p", "-."),
     "psa-gml": ("#0072b2", "o", "-"),
-    "psa-gml-plus": ("#c51b7d", "|", "-"),
+    "psa-gml-plus": ("#c51b7d", (4, 1, 0), "-"),
     "psa-gml-main": ("#003f66", "h", "--"),
     "psa-gml-interference": ("#3d9bd1", "8", "-."),
     "wmmse": ("#009e73", "D", "-."),
