@@ -66,7 +66,11 @@ def result() -> Figure:
     display.table(printed.headers, printed.cells)
     print(*printed.notes, sep="\n")
     figure = Figure(figsize=(style.COLUMN_INCHES, 2.6), layout="constrained")
-    psagml.plot_sweep(table, figure.add_subplot())
+    ax = figure.add_subplot(xlabel=style.label("power_dbm"), ylabel=style.label("wsr"))
+    for label, color, look in zip(surfaces, (TRANSMITTED, REFLECTED, "0.4"), ("o-", "s--", "v:"), strict=True):
+        columns = map(table.where(method=label).column, ("power_dbm", "wsr", "wsr_ci95"))
+        ax.errorbar(*columns, fmt=look, color=color, label=label)
+    ax.legend()
     return figure
 
 

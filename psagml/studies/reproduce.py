@@ -22,7 +22,7 @@ REALIZATIONS, QUICK_REALIZATIONS = 256, 8
 _TITLES = {
     "main": "Main: 10 dB, $K$ = 4",
     "interference": "Interference-limited: 0 dB, $K$ = 8",
-    "high-snr": "Main at 30 dB",
+    "high-snr": "Main: 30 dB, $K$ = 4",
     "sv": "Saleh-Valenzuela",
     "rayleigh": "Rayleigh",
 }
@@ -57,9 +57,10 @@ def _regimes(table: Table, figure: "Figure") -> None:
 
 def _ablation_plus(table: Table, figure: "Figure") -> None:
     regimes = table.distinct("regime")
-    figure.set_size_inches(2 * COLUMN_INCHES, 2.2)
+    figure.set_size_inches(2 * COLUMN_INCHES, 2.4)
     for ax, regime in zip(figure.subplots(1, len(regimes), sharey=True), regimes, strict=True):
-        plots.plot_ranking(table.where(regime=regime), "gain_over_psa-gml", ax).set_title(_TITLES[regime])
+        plots.plot_ranking(table.where(regime=regime), "gain_over_psa-gml", ax)
+        ax.set_title(_TITLES[regime].replace(": ", "\n"))
 
 
 def _power(table: Table, figure: "Figure") -> None:
