@@ -69,7 +69,7 @@ def compare(constants: np.ndarray) -> None:
         print(f"  constants, {ITERATIONS} iterations: {gain(constant, paper)}")
         print(f"  schedule, {ITERATIONS} iterations: {gain(scheduled, paper)}")
         print(f"  schedule over constants: {gain(scheduled, constant)}")
-        for iterations in range(30, 0, -1):
+        for iterations in range(ITERATIONS - 1, 0, -1):
             found = reached(channels, learned, iterations)
             print(f"  schedule, {iterations} iterations: {gain(found, paper)}", flush=True)
             if found.mean() < paper.mean():
