@@ -1,31 +1,32 @@
 """Precoder and STAR-RIS design, in JAX."""
 
 from psagml import swarm
+from psagml.backend.machine import configure_jax
+from psagml.channels.fading import sample
+from psagml.channels.ray_tracing import from_sionna, trace_surface
+from psagml.channels.scenario import Scenario
 from psagml.errors import InputError
 from psagml.files.channels import load_channels, save_channels
-from psagml.files.ray_tracing import from_sionna, trace_surface
 from psagml.files.results import load_result, save_result
-from psagml.methods.alternating import Ao, AoRestarts, Wmmse
+from psagml.methods.baselines.alternating import Ao, AoRestarts, Wmmse
+from psagml.methods.dual_uplink.method import Structured, StructuredAdam, lstm_optimizer
 from psagml.methods.general import General
 from psagml.methods.paper import PsaGml, PsaGmlPlus, Pso, PsoAdam, PsoSgd, RefineOnly
 from psagml.methods.registry import load_method, save_method
 from psagml.methods.solve import solve
-from psagml.methods.structured import Structured, StructuredAdam, lstm_optimizer
-from psagml.model.fading import sample
+from psagml.model.design import Design
 from psagml.model.fields import array
 from psagml.model.objectives import Maximize, Minimize
-from psagml.model.precoders import regularized_zero_forcing, zero_forcing
-from psagml.model.problem import Problem, Solution
-from psagml.model.rates import composite_channel
-from psagml.model.scenario import Scenario
-from psagml.model.scoring import evaluate, expected_wsr, wsr
+from psagml.model.problem import Problem
+from psagml.model.solution import Solution
 from psagml.model.spaces import Beams, Gain, Interval, Order, Simplex, Space
 from psagml.model.surfaces import Mode, Surface, register_mode
 from psagml.model.system import System
+from psagml.physics.precoders import regularized_zero_forcing, zero_forcing
+from psagml.physics.rates import composite_channel
 from psagml.runner.batch import solve_many
-from psagml.runner.machine import configure_jax
 from psagml.runner.sources import sample_many
-from psagml.runner.training import train
+from psagml.scoring.evaluation import evaluate, expected_wsr, wsr
 from psagml.studies.beams import plot_beams
 from psagml.studies.curves import Curve
 from psagml.studies.plots import plot_coefficients, plot_history, plot_sweep
@@ -37,6 +38,7 @@ from psagml.systems.noma import Noma
 from psagml.systems.oma import Oma
 from psagml.systems.rsma import RateSplitting
 from psagml.systems.secrecy import Secrecy
+from psagml.training import train
 from psagml.version import __version__
 
 __all__ = [
@@ -45,6 +47,7 @@ __all__ = [
     "AoRestarts",
     "Beams",
     "Curve",
+    "Design",
     "ExtraBeams",
     "Gain",
     "General",

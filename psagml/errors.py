@@ -18,7 +18,7 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def plain(value: Any) -> Any:
+def as_python_scalar(value: Any) -> Any:
     """A concrete real scalar of any type as a Python number. Anything else is returned as it is."""
     if not isinstance(value, np.generic | np.ndarray | jax.Array) or value.ndim or not is_concrete(value):
         return value
@@ -34,14 +34,14 @@ def require_choice(what: str, value: Any, choices: Collection[str]) -> None:
 
 
 def require_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> None:
-    value = plain(value)
+    value = as_python_scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise InputError(f"{name} must be a whole number {bounds}, not {value!r}")
 
 
 def require_number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> None:
-    value = plain(value)
+    value = as_python_scalar(value)
     if not isinstance(value, numbers.Real) or not math.isfinite(value) or not least <= float(value) <= most:
         if most < math.inf:
             bounds = f" from {least:g} to {most:g}"

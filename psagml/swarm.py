@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from psagml.errors import InputError, is_concrete, plain, require_count, require_number
-from psagml.meshes import sharded_by_compiler, varying_like
+from psagml.backend.meshes import sharded_by_compiler, varying_like
+from psagml.errors import InputError, as_python_scalar, is_concrete, require_count, require_number
 from psagml.optim import swarm as _swarm
 from psagml.optim.swarm import Coefficients, Fitness, State
 
@@ -103,7 +103,7 @@ def step(key: PRNGKeyArray, state: State, fitness: Fitness, coefficients: Coeffi
         fitness: As for `init`. Earlier bests are not scored again, so it should stay the same.
         coefficients: The inertia and the two pulls, which may change from step to step. The defaults are the paper's.
     """
-    values = [plain(value) for value in coefficients]
+    values = [as_python_scalar(value) for value in coefficients]
     for name, value in zip(Coefficients._fields, values, strict=True):
         if is_concrete(value):
             require_number(name, value)

@@ -9,10 +9,10 @@ import jax
 
 import psagml
 from psagml import Scenario, Structured, StructuredAdam
+from psagml.backend.machine import configure_jax
+from psagml.channels.scenario import INTERFERENCE_LIMITED, MAIN
 from psagml.files.weights import Weights
 from psagml.methods.base import Method
-from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN
-from psagml.runner.machine import configure_jax
 from psagml.studies.statistics import paired_gain
 
 SEED, CHANNELS, BUDGETS = 0, 256, ({"starts": 1, "steps": 10}, {"starts": 1, "steps": 20}, {})

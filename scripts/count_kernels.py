@@ -17,14 +17,14 @@ import numpy as np
 from jax.experimental import topologies
 
 import psagml
+from psagml.channels.scenario import MAIN
 from psagml.cli import display
 from psagml.forms import program_form
+from psagml.methods.link import Link
 from psagml.methods.registry import resolve
-from psagml.model.link import Link
-from psagml.model.problem import as_jax
-from psagml.model.scenario import MAIN
+from psagml.model.problem import prepare_problem
 from psagml.runner.sources import draw_block
-from psagml.runner.training.steps import HELD_OUT, held_out_wsr
+from psagml.training.steps import HELD_OUT, held_out_wsr
 
 BATCH, DRAWN = 1024, 4096
 A100 = """
@@ -90,10 +90,13 @@ def solving(method: str, **settings: Any) -> Program:
 
     def solve(key: jax.Array, problem: psagml.Problem) -> tuple[psagml.Solution, jax.Array]:
         found = solver.find(key, problem, None)
-        return found.design(), found.history
+        return found.design, found.history
 
     keys = jax.random.split(jax.random.key(0), BATCH)
-    return jax.vmap(solve), (keys, jax.eval_shape(jax.vmap(lambda key: as_jax(psagml.sample(key, scenario))), keys))
+    return jax.vmap(solve), (
+        keys,
+        jax.eval_shape(jax.vmap(lambda key: prepare_problem(psagml.sample(key, scenario))), keys),
+    )
 
 
 def drawing() -> Program:
@@ -104,7 +107,7 @@ def validating() -> Program:
     method = psagml.PsaGml()
 
     def held_out(key: jax.Array) -> tuple[Link, Any]:
-        link = Link.of(as_jax(psagml.sample(key, MAIN)))
+        link = Link.of(prepare_problem(psagml.sample(key, MAIN)))
         return link, method.training_start(key, link)
 
     pool = jax.eval_shape(jax.vmap(held_out), jax.random.split(jax.random.key(0), HELD_OUT))

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import psagml
+from psagml.backend.machine import configure_jax
+from psagml.channels.scenario import INTERFERENCE_LIMITED, MAIN
+from psagml.methods.link import Link
 from psagml.methods.paper import coordinates as paper_coordinates
 from psagml.methods.paper.plus import LEARNED_SWARM
-from psagml.model.link import Link
-from psagml.model.problem import as_jax
-from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN
+from psagml.model.problem import prepare_problem
 from psagml.optim import swarm
 from psagml.optim.evolution import evolve
-from psagml.runner.machine import configure_jax
 
 SEED = 40_000  # far from the seeds that users evaluate with
 REGIMES = {"main": MAIN, "interference": INTERFERENCE_LIMITED}
@@ -34,7 +34,7 @@ def swarm_wsr(key: jax.Array, link: Link, schedule: jax.Array) -> jax.Array:
 
 
 def links_of(key: jax.Array, scenario: psagml.Scenario, count: int) -> Link:
-    return jax.jit(lambda keys: jax.lax.map(lambda one: Link.of(as_jax(psagml.sample(one, scenario))), keys))(
+    return jax.jit(lambda keys: jax.lax.map(lambda one: Link.of(prepare_problem(psagml.sample(one, scenario))), keys))(
         jax.random.split(key, count)
     )
 

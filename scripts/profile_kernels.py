@@ -15,12 +15,12 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from psagml.backend.machine import use_every_core
+from psagml.channels.scenario import MAIN
 from psagml.cli import display
 from psagml.methods.base import Method
 from psagml.methods.registry import resolve
-from psagml.model.scenario import MAIN
 from psagml.runner.chunks import ChunkSolver
-from psagml.runner.machine import use_every_core
 from psagml.runner.sources import Generated
 
 SEED, CHANNELS = 0, 32

@@ -14,20 +14,20 @@ import jax
 import learn_swarm
 import numpy as np
 
+from psagml.backend.machine import configure_jax
+from psagml.channels.scenario import INTERFERENCE_LIMITED, MAIN
 from psagml.files.weights import Weights, read_weights, write_weights
 from psagml.methods.base import SHIPPED
+from psagml.methods.dual_uplink.method import LSTM_WEIGHTS, Structured
 from psagml.methods.paper import PsaGml, PsaGmlPlus
 from psagml.methods.paper.plus import SYSTEMS_WEIGHTS
 from psagml.methods.registry import SHIPPED_NAMES, load_method, save_method
-from psagml.methods.structured import LSTM_WEIGHTS, Structured
 from psagml.model.problem import Problem
-from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN
 from psagml.optim.swarm import Coefficients
-from psagml.runner.machine import configure_jax
 from psagml.runner.sources import sample_many
-from psagml.runner.training import Report, train
-from psagml.runner.training.mixture import Mixture
 from psagml.systems.typical import CASES
+from psagml.training import Report, train
+from psagml.training.mixture import Mixture
 
 SEED = 20_000  # far from the seeds that users evaluate with
 SWARM, KNOTS, GENERATIONS = SHIPPED / "swarm.safetensors", 5, 100

@@ -10,10 +10,10 @@ import optax
 
 import psagml
 from psagml.methods.base import Method
+from psagml.methods.link import Link
 from psagml.methods.paper import coordinates as paper_coordinates
-from psagml.model.link import Link
-from psagml.model.precoders import regularized_zero_forcing
 from psagml.model.surfaces import as_pairs
+from psagml.physics.precoders import regularized_zero_forcing
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -13,10 +13,10 @@ from jax.flatten_util import ravel_pytree
 import psagml
 from psagml.model.bounds import bounds_of
 from psagml.model.design import Design
-from psagml.model.metrics import design_of, measure, spaces_of
 from psagml.model.objectives import Terms, objective_of
-from psagml.model.problem import as_jax
-from psagml.model.rates import receivers_of
+from psagml.model.problem import prepare_problem
+from psagml.physics.metrics import design_of, measure, spaces_of
+from psagml.physics.rates import receivers_of
 
 BEAM_LENGTH = 3.0  # of all beams in SLSQP's coordinates. Longer ones make the nulls less steep
 MARGIN = 2e-3  # by which it aims inside the constraints, since it may stop a little outside
@@ -91,7 +91,7 @@ def slsqp(example: psagml.Problem) -> Callable[[psagml.Problem], float]:
     """From a problem like the example to SLSQP's value from one start, or 0 if it misses a bound. It needs float64."""
 
     def widened(problem: psagml.Problem) -> psagml.Problem:
-        return as_jax(dataclasses.replace(problem, G=problem.G.astype(complex)))
+        return prepare_problem(dataclasses.replace(problem, G=problem.G.astype(complex)))
 
     unravel = ravel_pytree(_start(jax.random.key(0), widened(example))[0])[1]
 

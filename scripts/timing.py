@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 import psagml
+from psagml.backend.machine import use_every_core
 from psagml.methods.base import Method
 from psagml.methods.registry import is_built_in
 from psagml.runner.chunks import ChunkSolver
-from psagml.runner.machine import use_every_core
 from psagml.runner.sources import Stored
 
 SEED, ROUNDS = 0, 3

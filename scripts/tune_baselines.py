@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 
 import psagml
+from psagml.backend.machine import configure_jax
+from psagml.channels.scenario import INTERFERENCE_LIMITED, MAIN
 from psagml.methods.dual_uplink import rules, schedule, search, starts
 from psagml.methods.dual_uplink.uplink import Paths
+from psagml.methods.link import Link
 from psagml.methods.paper import refinement
 from psagml.methods.paper.ablation import FollowingAdam, following_adam
 from psagml.methods.paper.coordinates import FOLLOWING
-from psagml.model.link import Link
-from psagml.model.problem import as_jax
-from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN
-from psagml.runner.machine import configure_jax
-from psagml.runner.training.mixture import mixed_problems
+from psagml.model.problem import prepare_problem
+from psagml.training.mixture import mixed_problems
 
 SEED = 30_000
 STEP_SIZES = {
@@ -47,7 +47,7 @@ def tune_step_sizes() -> None:
 
 def searched(settings: jax.Array, key: jax.Array, problem: psagml.Problem) -> jax.Array:
     """The WSR of the default search, and of one start with 20 steps."""
-    link, values = Link.of(as_jax(problem)), []
+    link, values = Link.of(prepare_problem(problem)), []
     paths = Paths.of(link)
     for stages in (schedule.stages(link, None, psagml.StructuredAdam.steps), schedule.stages(link, 1, 20)):
         pool = search.candidates(link, starts.at_random(key, paths, stages[0].runs))
@@ -56,7 +56,7 @@ def searched(settings: jax.Array, key: jax.Array, problem: psagml.Problem) -> ja
 
 
 def refined(settings: jax.Array, key: jax.Array, problem: psagml.Problem) -> jax.Array:
-    method, problem = FollowingAdam(), as_jax(problem)
+    method, problem = FollowingAdam(), prepare_problem(problem)
     link, rule = Link.of(problem), following_adam(*settings, method.steps)
     return refinement.refine(problem, link, method.start(key, link), FOLLOWING, rule, method.steps).history.max()
 

@@ -17,9 +17,9 @@ import psagml
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.search import search
 from psagml.methods.general.tuning import TUNING, Tuning
-from psagml.model.problem import as_jax
-from psagml.model.scoring import scored
+from psagml.model.problem import prepare_problem
 from psagml.optim.evolution import evolve
+from psagml.scoring.evaluation import score_design
 from psagml.systems.typical import CASES
 
 SEED, PAIRS, STARTS, STEPS = 7001, 24, 16, 50
@@ -37,9 +37,9 @@ def tuning_at(logs: jax.Array) -> Tuning:
 def trial(key: jax.Array, logs: jax.Array) -> jax.Array:
     tuning, total = tuning_at(logs), 0.0
     for kind, own in zip(KINDS, jax.random.split(key, len(KINDS)), strict=True):
-        problem = as_jax(psagml.sample(own, CASES[kind]))
+        problem = prepare_problem(psagml.sample(own, CASES[kind]))
         stages = tuning.stages(STARTS, STEPS, discrete=False)
-        found = scored(problem, *search(key, Coordinates(problem, tuning), tuning.adam(), stages).parts)
+        found = score_design(problem, *search(key, Coordinates(problem, tuning), tuning.adam(), stages).design.parts)
         total += jnp.log(found.value) - OUTAGE * ~found.feasible
     return total
 

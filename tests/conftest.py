@@ -4,6 +4,7 @@ import os
 import jax
 import matplotlib
 import pytest
+import shape_checks
 
 # Compiling is most of the suite's time, and these cut it to a quarter. `test_optimised.py` runs without them.
 QUICK_XLA = ["--xla_cpu_parallel_codegen_split_count=1"]
@@ -15,6 +16,7 @@ gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+shape_checks.install()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -7,6 +7,9 @@ from typing import Any
 
 import jax
 
+from psagml import training
+from psagml.backend.cache import cache_folder
+from psagml.channels.scenario import Scenario
 from psagml.cli import display, flags, inputs
 from psagml.errors import InputError
 from psagml.files.atomic import check_writable
@@ -14,20 +17,17 @@ from psagml.files.channels import write_channels
 from psagml.files.results import problem_record, write_result
 from psagml.files.writing import check_output, check_room
 from psagml.methods.base import Solver
-from psagml.methods.registry import default_method, settings_of
+from psagml.methods.registry import check_method, default_method, settings_of
 from psagml.methods.solve import run_method
-from psagml.model.metrics import outline
-from psagml.model.problem import arrays
-from psagml.model.scenario import Scenario
+from psagml.model.fields import arrays
 from psagml.model.system import name_of_system
-from psagml.runner import training
-from psagml.runner.batch import check_method, limit_notice, run_batch
-from psagml.runner.cache import cache_folder
+from psagml.physics.metrics import infer_shapes
+from psagml.runner.batch import limit_notice, run_batch
 from psagml.runner.sources import Generated, Source, for_device, sample_many
 from psagml.runner.team import Team
-from psagml.runner.training.mixture import Mixture
-from psagml.runner.training.steps import HELD_OUT, LARGEST_POOL
 from psagml.studies import comparison
+from psagml.training.mixture import Mixture
+from psagml.training.steps import HELD_OUT, LARGEST_POOL
 
 
 def _scenario_record(scenario: Scenario) -> dict[str, Any]:
@@ -45,7 +45,7 @@ def _run_record(args: Namespace, source: Source) -> dict[str, Any]:
 def _check_result_room(args: Namespace, source: Source, method: Solver) -> None:
     check_room(args.out, "W", source.count * source.first.antennas * source.first.columns)
     check_room(args.out, "v_t", source.count * source.first.elements)
-    for name, variable in outline(source.first).variables.items():
+    for name, variable in infer_shapes(source.first).variables.items():
         check_room(args.out, name, source.count * math.prod(variable.shape))
     if args.history:  # only a trace of the method tells its length
         traced = jax.vmap(lambda problem: run_method(inputs.key_of(args), problem, method, history=True))

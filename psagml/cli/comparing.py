@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 
+from psagml.channels.scenario import PROBLEM_SETTINGS
 from psagml.cli import display, flags, inputs
 from psagml.errors import InputError
 from psagml.files.atomic import make_folder
 from psagml.methods.registry import DEFAULT_METHOD, METHODS
 from psagml.model.bounds import PREFIXES
-from psagml.model.scenario import POSING
 from psagml.runner.sources import Generated
 from psagml.runner.team import Team
 from psagml.studies import comparison, curves, experiments, planning, settings, summaries, sweeps
@@ -39,7 +39,7 @@ def _typed(args: Namespace) -> dict[str, Any]:
 
 def _unposed(args: Namespace) -> Namespace:
     """The flags that give the channels alone. The others may make sense only beside a curve or the swept setting."""
-    return Namespace(**vars(args) | dict.fromkeys((*POSING, *flags.DEMANDS)))
+    return Namespace(**vars(args) | dict.fromkeys((*PROBLEM_SETTINGS, *flags.DEMANDS)))
 
 
 def _show(printed: summaries.Printed) -> None:
@@ -53,7 +53,9 @@ def compare(args: Namespace, team: Team) -> None:
     spare: dict[str, Any] = {}
     if args.curves:
         source = inputs.source_of(_unposed(args), flags.REALIZATIONS, spare)
-        if posing := [f"{name} {x}" for name, x in typed.items() if name in POSING or name not in flags.SCENARIO]:
+        if posing := [
+            f"{name} {x}" for name, x in typed.items() if name in PROBLEM_SETTINGS or name not in flags.SCENARIO
+        ]:
             display.say(f"  for the curves that have a use for them: {', '.join(posing)}")
     else:
         source = inputs.source_of(args, flags.REALIZATIONS)
@@ -78,7 +80,7 @@ def sweep(args: Namespace, team: Team) -> None:
         )
     values = [flags.sweep_value(over, text) for text in args.values]
     # The other flags may make sense only beside the swept one, as --power-dbm does with --over channel.
-    swept = {over: values[0]} if over in flags.SCENARIO and over not in POSING else {}
+    swept = {over: values[0]} if over in flags.SCENARIO and over not in PROBLEM_SETTINGS else {}
     scenario = inputs.scenario_of(_unposed(args), **swept)
     source = Generated(inputs.key_of(args), scenario, inputs.realizations_of(args, sweeps.REALIZATIONS))
     study = sweeps.Sweep(source, over, values, planning.Common(typed))

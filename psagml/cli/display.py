@@ -15,8 +15,10 @@ import rich.table
 
 from psagml.model import fields
 from psagml.model.bounds import named_bounds
+from psagml.model.fields import declared
 from psagml.model.objectives import WSR, objective_of
-from psagml.model.problem import AXES, Problem, Solution, declared
+from psagml.model.problem import AXES, Problem
+from psagml.model.solution import Solution
 from psagml.model.surfaces import Surface
 from psagml.model.system import name_of_system, system_settings
 from psagml.runner.batch import Runner

@@ -11,20 +11,23 @@ import numpy as np
 
 from psagml.cli import display, inputs
 from psagml.files import names
-from psagml.files.designs import Design, read_design
+from psagml.files.designs import read_design
 from psagml.files.results import design_record
-from psagml.model import fields, validation
+from psagml.model import fields
 from psagml.model.bounds import bounds_of
-from psagml.model.metrics import outline, spaces_of
+from psagml.model.design import Design
 from psagml.model.objectives import WSR, objective_of
-from psagml.model.problem import DESIGN, Problem, Solution, as_jax
-from psagml.model.scoring import bounds_met, judged_metrics, scored
-from psagml.model.slots import for_each_slot
+from psagml.model.problem import Problem, prepare_problem
+from psagml.model.solution import DESIGN, Solution
 from psagml.model.spaces import TOLERANCE
 from psagml.model.system import name_of_system
+from psagml.physics.metrics import infer_shapes, spaces_of
+from psagml.physics.slots import for_each_slot
 from psagml.runner.scoring import score_designs
 from psagml.runner.sources import for_device
 from psagml.runner.team import Team
+from psagml.scoring import validation
+from psagml.scoring.evaluation import bounds_met, judged_metrics, score_design
 
 
 def _summarise(problems: Problem, solutions: Solution, method: str) -> None:
@@ -33,7 +36,7 @@ def _summarise(problems: Problem, solutions: Solution, method: str) -> None:
     display.summarise(whole, dataclasses.replace(problems, min_rates=None, at_most=None, at_least=None))
 
 
-def _false_claims(design: Design, problems: Problem, solutions: Solution, record: Mapping[str, Any]) -> Iterator[str]:
+def _false_claims(design: StoredDesign, problems: Problem, solutions: Solution, record: Mapping[str, Any]) -> Iterator[str]:
     same = record.get("objective") == problems.objective and objective_of(problems) != WSR
     claims = {"wsr": "WSR"} | ({"value": "value"} if same else {})
     for name in filter(design.claims.__contains__, claims):
@@ -47,7 +50,7 @@ def _false_claims(design: Design, problems: Problem, solutions: Solution, record
 def _missed_bounds(problems: Problem, solutions: Solution) -> Iterator[str]:
     """A line for each user's minimum rate, and one for each other bound."""
     metrics, count = judged_metrics(solutions.metrics), len(solutions)
-    for bound in bounds_of(fields.spread(problems, count)):
+    for bound in bounds_of(fields.with_batch_axis(problems, count)):
         missed = ~bound.met(np, metrics[bound.metric]).reshape(count, -1)
         values = metrics[bound.metric].reshape(count, -1)
         limits = np.broadcast_to(bound.limit, metrics[bound.metric].shape).reshape(count, -1)
@@ -65,16 +68,16 @@ def _missed_bounds(problems: Problem, solutions: Solution) -> Iterator[str]:
             )
 
 
-def _inner_constraints(problem: Problem, design: Solution) -> dict[str, Any]:
+def _inner_constraints(problem: Problem, design: Design) -> dict[str, Any]:
     """Whether each holds that the metrics do not show: the variables' ranges, and the bounds within time slots."""
 
-    def within(one: Problem, part: Solution, slot: Any = None) -> dict[str, Any]:
-        metrics, spaces = scored(one, *part.parts).metrics, spaces_of(one)
+    def within(one: Problem, part: Design, slot: Any = None) -> dict[str, Any]:
+        metrics, spaces = score_design(one, *part.parts).metrics, spaces_of(one)
         held = {f"the range of the variable {n}": spaces[n].holds(x, metrics) for n, x in part.variables.items()}
         met = {} if slot is None else bounds_met(jnp, one, metrics)
         return held | {f"the bound {name} within a time slot": holds for name, holds in met.items()}
 
-    problem = as_jax(problem)
+    problem = prepare_problem(problem)
     return (
         jax.tree.map(jnp.all, for_each_slot(within, problem, design)) if problem.in_slots else within(problem, design)
     )
@@ -100,7 +103,9 @@ def evaluate(args: Namespace, team: Team) -> int:
     record = design_record(args.design)
     problems = inputs.stored_problems(args, record)
     rename = {
-        names.canonical(name.removeprefix("design."), [*DESIGN, *outline(problems).variables], "--rename"): variable
+        names.canonical(
+            name.removeprefix("design."), [*DESIGN, *infer_shapes(problems).variables], "--rename"
+        ): variable
         for name, variable in inputs.renames(args, design=True).items()
     }
     design = read_design(args.design, problems, rename, args.batch_axis)

@@ -7,15 +7,15 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
+from psagml import training
+from psagml.channels.scenario import MAIN, POSITIONS, Scenario
 from psagml.errors import InputError
 from psagml.files import settings
 from psagml.files.conventions import BATCH_AXES, CELLS
 from psagml.methods.base import Learned
 from psagml.methods.registry import DEFAULT_METHOD, METHODS
 from psagml.model.bounds import PREFIXES
-from psagml.model.scenario import MAIN, POSITIONS, Scenario
 from psagml.model.system import SYSTEMS
-from psagml.runner import training
 from psagml.studies import reproduce, sweeps
 from psagml.version import __version__
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from psagml.channels.scenario import MAIN, Scenario
 from psagml.cli import display
 from psagml.cli.flags import (
     CHOICES,
@@ -30,14 +31,14 @@ from psagml.files.demands import built_system
 from psagml.files.names import plain
 from psagml.methods.base import Learned, Method
 from psagml.methods.registry import METHODS, load_method
-from psagml.model import validation
 from psagml.model.bounds import PREFIXES, split_flat, with_flat_bounds
 from psagml.model.objectives import OBJECTIVES, objective_of
-from psagml.model.problem import DESIGN, Problem
-from psagml.model.scenario import MAIN, Scenario
+from psagml.model.problem import Problem
+from psagml.model.solution import DESIGN
 from psagml.model.surfaces import Surface
 from psagml.model.system import PLAIN, SYSTEMS
 from psagml.runner.sources import Generated, Source, Stored
+from psagml.scoring import validation
 from psagml.studies.comparison import labelled
 
 
@@ -168,7 +169,7 @@ def stored_problems(
         raise InputError(f"--realizations is {count}, but {files} holds {len(problems)}")
     display.say(f"Read {files}: {'; '.join(reading.notes)}")
     display.describe(problems, count, reading.origins)
-    for doubt in reading.doubts + validation.notices(problems, weak=False):
+    for doubt in reading.doubts + validation.warnings_about(problems, weak=False):
         display.warn(doubt)
     return problems[:count]
 
@@ -179,7 +180,7 @@ def source_of(args: Namespace, default_count: int, spare: dict[str, Any] | None 
     source = Generated(key_of(args), scenario_of(args), realizations_of(args, default_count))
     display.say(f"Generated {source.scenario.channel} channels, seed {args.seed}")
     display.describe(source.first, source.count, {})
-    for notice in validation.notices(source.first, weak=False):
+    for notice in validation.warnings_about(source.first, weak=False):
         display.warn(notice)
     return source
 

@@ -12,11 +12,11 @@ from collections.abc import Callable, Sequence
 
 import jax
 
+from psagml.backend.cache import DAMAGED_ENTRY, heal_cache
+from psagml.backend.machine import configure_jax
 from psagml.cli import commands, comparing, display, flags
 from psagml.cli.evaluate import evaluate
 from psagml.errors import InputError
-from psagml.runner.cache import DAMAGED_ENTRY, heal_cache
-from psagml.runner.machine import configure_jax
 from psagml.runner.team import Team, join
 
 COMMANDS: dict[str, Callable[[Namespace, Team], int | None]] = {

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from psagml import compat
-from psagml.errors import InputError, plain, require_choice, require_number
-from psagml.files import advice, demands, doubts, layout, listeners, names, settings
+from psagml.channels.scenario import watts
+from psagml.errors import InputError, as_python_scalar, require_choice, require_number
+from psagml.files import advice, compat, demands, doubts, layout, listeners, names, settings
 from psagml.files.atomic import PathLike
 from psagml.files.containers import Container, Paths, listed, opened
 from psagml.files.conventions import ABSENT, BATCH_AXES, CELLS, Conventions, Unclear
@@ -19,11 +19,12 @@ from psagml.files.leftovers import Leftovers
 from psagml.files.plan import SIDES, WANTED, Plan, Planner
 from psagml.files.variables import batch_first, complex_type
 from psagml.files.writing import write_arrays
-from psagml.model import fields, validation
+from psagml.model import fields
 from psagml.model.bounds import PREFIXES, tidy_bounds
-from psagml.model.problem import AXES, CHANNELS, LISTENERS, Problem, arrays
-from psagml.model.scenario import watts
+from psagml.model.fields import arrays
+from psagml.model.problem import AXES, CHANNELS, LISTENERS, Problem
 from psagml.model.system import name_of_system, system_settings
+from psagml.scoring import validation
 
 
 class Reading(NamedTuple):
@@ -48,7 +49,7 @@ def _overrides(given: Mapping[str, Any]) -> dict[str, Any]:
     for name, flag in doubts.DBM_FLAGS.items():
         if flag in found:
             require_number(flag, found[flag], -1000, 1000)
-            found[name] = watts(plain(found.pop(flag)))
+            found[name] = watts(as_python_scalar(found.pop(flag)))
     return found | ({"weights": np.ravel(found["weights"])} if "weights" in found else {})
 
 
@@ -74,7 +75,7 @@ def _load(container: Container, plan: Plan) -> Problem:
             for name, form in plan.layout.forms.items()
         }
     if "G" not in values:
-        return validation.checked(dataclasses.replace(plan.problems, **values))
+        return validation.validate(dataclasses.replace(plan.problems, **values))
     if "H" in values:
         values |= zip(
             SIDES, map(np.ascontiguousarray, np.split(values.pop("H"), [plan.problems.rows_t], 1)), strict=True
@@ -83,7 +84,7 @@ def _load(container: Container, plan: Plan) -> Problem:
         values["G"] = values["G"][0]
     for side in SIDES:
         values.setdefault(side, np.zeros(getattr(plan.problems, side).shape, values["G"].dtype))
-    return validation.checked(dataclasses.replace(plan.problems, **values))
+    return validation.validate(dataclasses.replace(plan.problems, **values))
 
 
 def _notes(container: Container, plan: Plan, problems: Problem) -> list[str]:
@@ -130,7 +131,7 @@ def _posed(rest: Leftovers, problems: Problem, asked: Asked, spare: dict[str, An
             sought = names.canonical(name, [*WANTED, *rest.sought.values(), *asked.flat], "--rename")
             if sought not in rest.found and rest.given.rename[name] != ABSENT:
                 raise InputError(f"--rename {name} has no effect: a flag replaces it, or its system is not chosen")
-        return validation.checked(problems)
+        return validation.validate(problems)
     except InputError as error:  # what was passed over may be what is missing
         raise InputError(". ".join([str(error), *rest.doubts])) from error
 
@@ -244,8 +245,8 @@ def load_channels(
 
 
 def write_channels(path: PathLike, problems: Problem, **record: Any) -> None:
-    problems = validation.checked(problems)
-    count, axes = validation.realizations(problems), fields.declarations(problems)
+    problems = validation.validate(problems)
+    count, axes = fields.realizations(problems), fields.declarations(problems)
     stored, batched = arrays(problems), fields.batched(problems)
     if problems.surface.mode == "none" and problems.H_d is not None and problems.elements == 1 and not problems.G.any():
         stored = {name: value for name, value in stored.items() if name not in ("G", *SIDES)}  # they only stood in

@@ -18,10 +18,10 @@ from psagml.files.leftovers import Leftovers
 from psagml.files.variables import Shape, batch_first, fits, with_batch
 from psagml.model import fields
 from psagml.model.bounds import PREFIXES, split_flat, with_flat_bounds
-from psagml.model.metrics import USERS_MISTAKES, outline
-from psagml.model.posing import check_posed
 from psagml.model.problem import Problem
 from psagml.model.system import SYSTEMS, as_system, field_names, system_kinds
+from psagml.physics.metrics import USERS_MISTAKES, infer_shapes
+from psagml.scoring.formulation import check_formulation
 
 _PLAIN_PREFIXES = tuple(map(names.plain, PREFIXES.values()))
 
@@ -105,9 +105,9 @@ def _metrics(rest: Leftovers, problems: Problem, flat: Mapping[str, Any]) -> dic
     possible = dict.fromkeys([*map(names.own_name, rest.unused), *rest.given.rename, *flat, "max_transmit_power"], 1.0)
     trial = dataclasses.replace(problems, **with_flat_bounds(problems, possible))
     try:
-        return outline(trial).metrics
+        return infer_shapes(trial).metrics
     except USERS_MISTAKES:
-        check_posed(trial, batched=True)  # which knows the cause, if these systems do not go with this problem
+        check_formulation(trial, batched=True)  # which knows the cause, if these systems do not go with this problem
         raise
 
 

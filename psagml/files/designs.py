@@ -9,14 +9,17 @@ from psagml.files import names
 from psagml.files.atomic import PathLike
 from psagml.files.containers import opened
 from psagml.files.variables import batch_first, fits, with_batch
-from psagml.model import validation
-from psagml.model.metrics import outline, spaces_of
-from psagml.model.problem import DESIGN, Problem, Solution, as_jax, declared
+from psagml.model import fields
+from psagml.model.fields import declared
+from psagml.model.problem import Problem, prepare_problem
+from psagml.model.solution import DESIGN, Solution
+from psagml.physics.metrics import infer_shapes, spaces_of
+from psagml.scoring import validation
 
 CLAIMS = ("wsr", "value")
 
 
-class Design(NamedTuple):
+class StoredDesign(NamedTuple):
     W: np.ndarray
     v_t: np.ndarray
     v_r: np.ndarray
@@ -40,9 +43,13 @@ def _needed(problems: Problem) -> dict[str, bool]:
     ]
     reflects, present = np.concatenate(sides), problems.surface.mode != "none"
     needed = {"W": True, "v_t": present and not reflects.all(), "v_r": present and bool(reflects.any())}
-    spaces = spaces_of(as_jax(validation.take(problems, np.arange(1))[0])) if outline(problems).variables else {}
+    spaces = (
+        spaces_of(prepare_problem(validation.take(problems, np.arange(1))[0]))
+        if infer_shapes(problems).variables
+        else {}
+    )
     optional = [name for name, space in spaces.items() if space.default() is not None and not problems.in_slots]
-    return needed | {name: name not in optional for name in outline(problems).variables}
+    return needed | {name: name not in optional for name in infer_shapes(problems).variables}
 
 
 def _typed(name: str, value: np.ndarray, kind: str) -> np.ndarray:
@@ -51,11 +58,11 @@ def _typed(name: str, value: np.ndarray, kind: str) -> np.ndarray:
     return value.astype(complex) if kind == "c" else value.real.astype(int if kind == "i" else float)
 
 
-def read_design(path: PathLike, problems: Problem, rename: dict[str, str], batch_axis: str | None) -> Design:
+def read_design(path: PathLike, problems: Problem, rename: dict[str, str], batch_axis: str | None) -> StoredDesign:
     """W, v_t, v_r and the systems' variables. A side with no receivers needs no coefficients."""
-    count = validation.realizations(problems)
+    count = fields.realizations(problems)
     cores = {name: tuple(problems.sizes[axis] for axis in declared(Solution)[name].axes) for name in DESIGN}
-    further = outline(problems).variables
+    further = infer_shapes(problems).variables
     cores |= {name: blank.shape for name, blank in further.items()}
     with opened(path) as container:
         variables = container.variables
@@ -89,7 +96,7 @@ def read_design(path: PathLike, problems: Problem, rename: dict[str, str], batch
             for name in CLAIMS
             if name in found and (variables[found[name]].kind, variables[found[name]].size) == ("numeric", count)
         }
-    return Design(
+    return StoredDesign(
         design["W"],
         design["v_t"],
         design["v_r"],

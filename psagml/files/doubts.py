@@ -9,7 +9,8 @@ from psagml.files import names, settings
 from psagml.files.containers import Container, part_of
 from psagml.files.conventions import ABSENT
 from psagml.files.plan import SIDE_NAME, SIDES, Plan
-from psagml.model.problem import DESIGN, Problem
+from psagml.model.problem import Problem
+from psagml.model.solution import DESIGN
 
 DBM_FLAGS = {"power": "power_dbm", "noise_power": "noise_dbm"}
 _DIRECT_NAME = re.compile(r"h.{0,2}d.{0,2}|.*direct(link|channel|path)?")

@@ -14,8 +14,9 @@ from psagml.files import layout, names, settings
 from psagml.files.containers import Container
 from psagml.files.conventions import ABSENT, Conventions, Unclear
 from psagml.files.variables import long_axes
-from psagml.model import validation
-from psagml.model.problem import AXES, CHANNELS, DESIGN, Problem, check_shapes
+from psagml.model.problem import AXES, CHANNELS, Problem, check_shapes
+from psagml.model.solution import DESIGN
+from psagml.scoring import validation
 
 SIDES = ("H_t", "H_r")
 STORED_CHANNELS = (*CHANNELS, "H")  # one H may hold the users of both sides

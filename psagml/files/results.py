@@ -4,19 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from psagml import compat
 from psagml.errors import InputError
-from psagml.files import settings
+from psagml.files import compat, settings
 from psagml.files.atomic import PathLike
 from psagml.files.containers import opened
 from psagml.files.variables import batch_first, fits, with_batch
 from psagml.files.writing import write_arrays
-from psagml.model import fields, validation
+from psagml.model import fields
 from psagml.model.bounds import named_bounds
+from psagml.model.fields import arrays, declared
 from psagml.model.objectives import objective_of
-from psagml.model.problem import DESIGN, Problem, Solution, arrays, check_design_shapes, declared
-from psagml.model.solution import NAMED
+from psagml.model.problem import Problem, check_design_shapes
+from psagml.model.solution import DESIGN, NAMED, Solution
 from psagml.model.system import name_of_system, system_settings
+from psagml.scoring import validation
 
 _ALWAYS = (*DESIGN, "rates", "wsr")
 _ALSO_METRICS = ("rates", "transmit_power")
@@ -84,9 +85,9 @@ def save_result(path: PathLike, solutions: Solution, problems: Problem | None = 
     if not len(stored["W"]):
         raise InputError(f"there are no solutions to save in {path}: the selection is empty")
     if problems is not None:
-        problems = validation.checked(problems)
+        problems = validation.validate(problems)
         check_design_shapes(problems, *(stored[name][0] for name in DESIGN))
-        if (count := validation.realizations(problems)) not in (1, len(stored["W"])):
+        if (count := fields.realizations(problems)) not in (1, len(stored["W"])):
             raise InputError(f"there are {len(stored['W'])} solutions, but {count} problems")
     write_result(path, Solution.of(stored, solutions.method), **({} if problems is None else problem_record(problems)))
 

@@ -9,7 +9,8 @@ from psagml.errors import InputError
 from psagml.files.containers import Container
 from psagml.files.conventions import ABSENT, Conventions, Unclear
 from psagml.files.variables import Shape, batch_first, fits, with_batch
-from psagml.model.problem import AXES, CHANNELS, LISTENERS, Problem, static_fields
+from psagml.model.fields import static_fields
+from psagml.model.problem import AXES, CHANNELS, LISTENERS, Problem
 
 # These say what is asked of the channels, and are given anew for each run.
 CHOICES = ("surface", "csi_error", "objective", "streams")

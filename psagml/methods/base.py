@@ -9,12 +9,15 @@ from typing import Any, ClassVar
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
-from psagml.errors import InputError, plain, require_count, require_number, require_positive
+from psagml.backend.meshes import on_each_device
+from psagml.errors import InputError, as_python_scalar, require_count, require_number, require_positive
 from psagml.files.weights import Weights, read_weights
-from psagml.meshes import on_each_device
-from psagml.model.link import Link
+from psagml.methods.link import Link
+from psagml.model.design import Design
+from psagml.model.fields import static_fields
 from psagml.model.objectives import name_of_objective
-from psagml.model.problem import CHANNELS, LISTENERS, Problem, Solution, as_jax, static_fields, with_defaults
+from psagml.model.problem import CHANNELS, LISTENERS, Problem, prepare_problem, with_defaults
+from psagml.model.solution import SearchResult, Solution
 from psagml.model.system import name_of_system
 from psagml.optim.meta import Task
 
@@ -60,14 +63,14 @@ class Method:
 
     name: ClassVar[str]
     supports: ClassVar[frozenset[str]] = frozenset()  # of `NEEDS`
-    carries_on: ClassVar[bool] = False  # whether it takes a start
+    takes_start: ClassVar[bool] = False  # whether it takes a start
     ignores_channels: ClassVar[bool] = False  # in choosing its surface
     quick_compile: ClassVar[bool] = False  # whether it runs as fast without XLA's slowest optimisations
     older_emitters: ClassVar[bool] = False  # whether it runs as fast on `forms.QUICK_EMITTERS`
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value = vars(self)[field.name] = plain(getattr(self, field.name))
+            value = vars(self)[field.name] = as_python_scalar(getattr(self, field.name))
             if field.name in _CHECKS and not (value is None and field.default is None):
                 _CHECKS[field.name](field.name, value)
 
@@ -94,23 +97,23 @@ class Method:
         """How many designs it works on at once, which tells the runner how much memory a realization takes."""
         return 1
 
-    def __call__(self, key: PRNGKeyArray, problem: Problem, start: Solution | None = None) -> Solution:
+    def __call__(self, key: PRNGKeyArray, problem: Problem, start: Design | None = None) -> Solution:
         from psagml.methods.derivatives import with_derivatives  # which itself runs a search
 
-        problem = as_jax(problem)
+        problem = prepare_problem(problem)
         found = on_each_device(self.find, key, *jax.lax.stop_gradient((problem, start)))
         return with_derivatives(key, problem, found, self)
 
-    def find(self, key: PRNGKeyArray, problem: Problem, start: Solution | None) -> Solution:
-        """The design, not yet scored, for a problem that has been through `as_jax`."""
+    def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
+        """The design, not yet scored, for a problem that has been through `prepare_problem`."""
         self.check(problem)
         link = Link.of(problem)
         return self.design(key, problem, link) if start is None else self.carry_on(key, problem, link, start)
 
-    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
+    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         raise NotImplementedError
 
-    def carry_on(self, key: PRNGKeyArray, problem: Problem, link: Link, start: Solution) -> Solution:
+    def carry_on(self, key: PRNGKeyArray, problem: Problem, link: Link, start: Design) -> SearchResult:
         raise InputError(f"{self.name} cannot carry on from a design")
 
     def opening(self) -> "Method":

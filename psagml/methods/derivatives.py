@@ -16,13 +16,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from psagml.errors import InputError
 from psagml.methods.general.prices import priced, zero_for_each
+from psagml.methods.link import Link
+from psagml.model.design import Design
 from psagml.model.fields import arrays, with_arrays
-from psagml.model.linalg import scale
-from psagml.model.link import Link
 from psagml.model.objectives import objective_of
-from psagml.model.posing import own_code_digest
-from psagml.model.problem import Problem, Solution
-from psagml.model.scoring import score
+from psagml.model.problem import Problem
+from psagml.model.solution import SearchResult, Solution
+from psagml.numerics.linalg import scale
+from psagml.scoring.evaluation import score
+from psagml.scoring.formulation import user_code_digest
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -87,7 +89,7 @@ def _constant(problem: Problem, value: Array) -> Array:
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _on_demand(zero: Callable[..., Array], problem: Problem, design: Solution, feasible: Array) -> Array:
+def _on_demand(zero: Callable[..., Array], problem: Problem, design: Design, feasible: Array) -> Array:
     """A function whose value is 0, and which is traced only if its slope is asked for."""
     return zero_for_each(feasible, problem.weights.dtype)
 
@@ -95,21 +97,21 @@ def _on_demand(zero: Callable[..., Array], problem: Problem, design: Solution, f
 _on_demand.defvjp(jax.vjp, lambda _, pull_back, slope: (pull_back(slope)[0], None, None))
 
 
-def _lagrangian_slope(problem: Problem, design: Solution, feasible: Array, moves_surface: bool) -> Array:
-    def zero(problem: Problem, design: Solution, feasible: Array) -> Array:
+def _lagrangian_slope(problem: Problem, design: Design, feasible: Array, moves_surface: bool) -> Array:
+    def zero(problem: Problem, design: Design, feasible: Array) -> Array:
         return priced(problem, design, feasible, moves_surface, functools.partial(_constant, problem))
 
     # A custom derivative could not reach a traced value that the user's code closes over.
-    run = zero if own_code_digest(problem) is None else functools.partial(_on_demand, zero)
+    run = zero if user_code_digest(problem) is None else functools.partial(_on_demand, zero)
     return run(problem, design, feasible)
 
 
-def with_derivatives(key: PRNGKeyArray, problem: Problem, found: Solution, method: Any) -> Solution:
+def with_derivatives(key: PRNGKeyArray, problem: Problem, found: SearchResult, method: Any) -> Solution:
     """Score a design that a built-in method found for `stop_gradient(problem)`, as a function of the problem."""
     right, formulas = _optimised(problem), method.ignores_channels
-    design = jax.tree.map(functools.partial(_constant, problem), found.design())
+    design = jax.tree.map(functools.partial(_constant, problem), found.design)
     if formulas:
-        design = dataclasses.replace(design, v_t=found.v_t, v_r=found.v_r)
+        design = dataclasses.replace(design, v_t=found.design.v_t, v_r=found.design.v_r)
     if (formula := method.precoder(Link.of(problem), jnp.stack([design.v_t, design.v_r]))) is None:
         W, formulas = scale(design.W, jnp.sqrt(problem.power / jax.lax.stop_gradient(problem.power))), False
     else:

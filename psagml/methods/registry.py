@@ -13,18 +13,18 @@ from jaxtyping import PRNGKeyArray
 from psagml.errors import InputError, require_choice
 from psagml.files.atomic import PathLike
 from psagml.files.weights import read_weights, write_weights
-from psagml.methods.alternating import Ao, AoRestarts, Wmmse
 from psagml.methods.base import SHIPPED, Learned, Method, Solver, shipped_weights
+from psagml.methods.baselines.alternating import Ao, AoRestarts, Wmmse
+from psagml.methods.baselines.random import Random
+from psagml.methods.baselines.random_surface import RandomSurface
+from psagml.methods.dual_uplink.method import LSTM_WEIGHTS, Structured, StructuredAdam
 from psagml.methods.general import General
 from psagml.methods.paper import PsaGml, PsaGmlPlus, Pso, PsoAdam, PsoSgd, RefineOnly
 from psagml.methods.paper.plus import SYSTEMS_WEIGHTS
-from psagml.methods.random import Random
-from psagml.methods.random_surface import RandomSurface
-from psagml.methods.structured import LSTM_WEIGHTS, Structured, StructuredAdam
 from psagml.model.objectives import objective_of
-from psagml.model.posing import has_own_code, own_code_digest
 from psagml.model.problem import Problem
 from psagml.model.surfaces import BUILT_IN_MODES
+from psagml.scoring.formulation import has_user_code, user_code_digest
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind
@@ -87,12 +87,12 @@ def is_built_in(method: Solver) -> bool:
 
 def is_identified(method: Solver, problem: Problem) -> bool:
     """Whether none of the user's code is in a solve, so that its program and its results can be kept."""
-    return is_built_in(method) and not has_own_code(problem) and problem.surface.mode in BUILT_IN_MODES
+    return is_built_in(method) and not has_user_code(problem) and problem.surface.mode in BUILT_IN_MODES
 
 
 def own_code(method: Solver, problem: Problem) -> str | None:
     """A digest of the user's systems and objective, empty without any. None if the solve cannot be identified."""
-    return own_code_digest(problem) if is_built_in(method) and problem.surface.mode in BUILT_IN_MODES else None
+    return user_code_digest(problem) if is_built_in(method) and problem.surface.mode in BUILT_IN_MODES else None
 
 
 def settings_of(method: Solver) -> dict[str, Any]:
@@ -111,10 +111,10 @@ def check_key(key: PRNGKeyArray) -> None:
         raise InputError("the first argument must be one JAX random key, such as jax.random.key(0)")
 
 
-def check_method(method: Solver, problem: Problem, carries_on: bool = False) -> None:
+def check_method(method: Solver, problem: Problem, takes_start: bool = False) -> None:
     if isinstance(method, Method):
         method.check(problem)
-    if carries_on and not getattr(method, "carries_on", False):
+    if takes_start and not getattr(method, "takes_start", False):
         raise InputError(f"{name_of(method)} cannot carry on from a design (start, track); use structured or general")
 
 

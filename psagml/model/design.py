@@ -1,75 +1,63 @@
-"""What a system's hooks are given: a design, and what its receivers hear."""
+"""A design: everything that a method chooses."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from psagml.aliases import AnyArray
+from psagml.model.fields import pytree, traced
+from psagml.numerics.soft import least
 
 
-def least(values: Any, where: Any = True, axis: int = -1, sharpness: Any = None) -> Any:
-    """The least along an axis, among the entries marked by `where`.
-
-    With a `sharpness` s the value is still exact, but its slope is shared with the entries within about 1/s of it,
-    relatively, as under a soft minimum. A search then follows the ridge on which several are equal.
-    """
-    masked = jnp.where(where, values, jnp.inf)
-    if sharpness is None:
-        return masked.min(axis)
-    held = jax.lax.stop_gradient(masked)
-    lowest = held.min(axis, keepdims=True)
-    # A rational kernel, since it is cheaper than exp and never gives an entry no slope at all.
-    nearness = 1 / (1 + 0.25 * sharpness * (held - lowest) / (jnp.abs(lowest) + 1e-30)) ** 4
-    shares = nearness / nearness.sum(axis, keepdims=True)
-    return lowest.squeeze(axis) + jnp.where(where, shares * (values - jax.lax.stop_gradient(values)), 0).sum(axis)
-
-
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """A precoder, the surface's coefficients and the systems' variables, in the problem's units.
+    """A precoder, the surface's coefficients and the systems' variables, in the problem's own units.
+
+    A system's hooks are given one, `Solution.design()` returns one, and `solve` takes one as its `start`. It is a
+    pytree, so `jax.tree.map` and `jax.vmap` work on a batch of designs.
 
     Attributes:
-        W: The users' beams, (Nt, K), or with `streams` columns for each.
-        v_t: Transmission coefficients, (N,).
-        v_r: Reflection coefficients, (N,).
-        variables: Those of every system, by name.
-        beams: W, and after it the columns of every `Beams` variable.
-        sharpness: None for an exact score. A search sets it, for `least` and `positive`.
+        W: The precoder, (Nt, K). Column k is user k's beam; a user with several streams has that many columns.
+        v_t: The transmission coefficient of each element, (N,).
+        v_r: The reflection coefficient of each element, (N,).
+        variables: The values of the systems' variables, by name.
+        beams: Everything that the base station sends: the columns of W, followed by those of each `Beams` variable.
+            psagml fills it in before it calls a hook, and it is None elsewhere.
+        sharpness: How closely the slopes of `least` follow the exact minimum. A search sets it for the hooks, and it
+            is None when a design is scored.
     """
 
-    W: Array
-    v_t: Array
-    v_r: Array
-    variables: Mapping[str, Any]
-    beams: Array
-    sharpness: Any = None
+    W: Complex[AnyArray, "*batch Nt S"] = traced()
+    v_t: Complex[AnyArray, "*batch N"] = traced()
+    v_r: Complex[AnyArray, "*batch N"] = traced()
+    variables: Mapping[str, AnyArray] = traced(default_factory=dict)
+    beams: Complex[AnyArray, "*batch Nt beams"] = traced(default=None)
+    sharpness: Float[AnyArray, ""] | None = traced(default=None)
 
-    def least(self, values: Array, where: Any = True, axis: int = -1) -> Array:
-        """The minimum along an axis. Prefer it to `min`, on whose kinks a search is slower."""
+    @property
+    def parts(self) -> tuple[Array, Array, Array, Mapping[str, Array]]:
+        """`W`, `v_t`, `v_r` and `variables`, which is what `evaluate` takes after the problem."""
+        return self.W, self.v_t, self.v_r, self.variables
+
+    def least(self, values: Float[Array, "..."], where: Bool[ArrayLike, "..."] = True, axis: int = -1) -> Array:
+        """The minimum along an axis, among the entries that `where` marks.
+
+        Prefer it to `min` in a hook. The value is the same, but during a search the entries near the minimum share its
+        slope, so the search does not zigzag between them.
+        """
         return least(values, where, axis, self.sharpness)
 
-    def positive(self, values: Array) -> Array:
-        """max(values, 0). In a search it keeps the slope of `values`, so that an entry can come back from below 0."""
+    def positive(self, values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """max(values, 0). During a search it keeps the slope of `values`, so an entry can come back from below 0."""
         if self.sharpness is None:
             return jnp.maximum(values, 0)
         return values + jax.lax.stop_gradient(jnp.maximum(-values, 0))
 
-
-class Reception(NamedTuple):
-    """The powers that single-antenna receivers hear, in units of `noise_power`.
-
-    Attributes:
-        signals: The power of user j's beam at user k, (K, K).
-        floor: What else user k hears, (K,): its noise, and every other beam that it does not cancel.
-        cancelled: For each `Beams` variable that users decode and cancel, its power at each user, (K, columns).
-        overheard: The power of user j's beam at listener e, (E, K).
-        listener_floor: What else each listener hears, (E,).
-    """
-
-    signals: Array
-    floor: Array
-    cancelled: dict[str, Array]
-    overheard: Array
-    listener_floor: Array
+    def with_variables(self, changed: Mapping[str, Any]) -> "Design":
+        """A copy in which the variables of these names have new values."""
+        return dataclasses.replace(self, variables={**self.variables, **changed})

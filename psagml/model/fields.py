@@ -37,6 +37,11 @@ def static(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+def traced(**default: Any) -> Any:
+    """A field that is a leaf or a subtree of its pytree."""
+    return dataclasses.field(**default, metadata={"nested": True})
+
+
 def nested(**default: Any) -> Any:
     """A traced field that holds arrays under names of their own. `Batchable.nested_arrays` lists them."""
     return dataclasses.field(**default, metadata={"nested": True})
@@ -116,7 +121,7 @@ def realizations(holder: Any) -> int:
     return next(iter(counts.values()), 1)
 
 
-def spread(holder: Any, count: int) -> Any:
+def with_batch_axis(holder: Any, count: int) -> Any:
     """With a batch axis on every array. The shared ones are views, not copies."""
     ranks, repeated = declarations(holder), {}
     for name, value in arrays(holder).items():
@@ -159,7 +164,7 @@ class Batchable:
         """An array with no batch axis is left alone, except that `[:]` gives it one, for `vmap`."""
         count, picked = len(self), batched(self)
         if isinstance(index, slice) and index == slice(None):
-            return spread(self, count)
+            return with_batch_axis(self, count)
         if isinstance(index, tuple) or index is None:
             raise TypeError(f"a {type(self).__name__} is indexed by realization alone, not by {index!r}")
         if not is_concrete(index):

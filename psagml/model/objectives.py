@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from psagml.errors import InputError, require_choice
-from psagml.model.design import least
+from psagml.numerics.soft import least
 
 Metrics = Mapping[str, Any]
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from psagml.errors import InputError, is_concrete, plain, require_count, require_number
+from psagml.errors import InputError, as_python_scalar, is_concrete, require_count, require_number
 from psagml.model.bounds import bounds_of, named_bounds, tidy_bounds, with_flat_bounds
 from psagml.model.fields import (
     Batchable,
@@ -33,6 +33,7 @@ __all__ = ["DESIGN", "Problem", "Solution", "arrays", "declared", "static", "sta
 
 DEFAULT_POWER, DEFAULT_NOISE_POWER = 10.0, 1.0
 MAX_CSI_ERROR = 10.0
+SIZE_LIMITS = {"elements": 65_536, "antennas": 4_096, "users": 512}
 
 
 @pytree
@@ -104,7 +105,7 @@ class Problem(Batchable):
         as_objective(self.objective)
         tidy = vars(self)
         tidy.update(surface=as_surface(self.surface), csi_error=float(self.csi_error))
-        tidy.update(user_antennas=plain(self.user_antennas), streams=plain(self.streams))
+        tidy.update(user_antennas=as_python_scalar(self.user_antennas), streams=as_python_scalar(self.streams))
         if self.surface_sizes is not None:
             tidy["surface_sizes"] = tuple(np.ravel(self.surface_sizes).tolist())
             for size in tidy["surface_sizes"]:
@@ -144,7 +145,7 @@ class Problem(Batchable):
         return held | {bound.name: bound.limit for bound in named_bounds(self)}
 
     def nested_declarations(self) -> dict[str, Declaration]:
-        from psagml.model.metrics import shape_of_metric  # which has to build problems itself
+        from psagml.physics.metrics import shape_of_metric
 
         held = {name: field for system in self.systems for name, field in declared(system.__class__).items()}
         shapes = {bound.name: shape_of_metric(self, bound.metric) for bound in named_bounds(self)}
@@ -290,7 +291,7 @@ def check_design_shapes(problem: Problem, *design: Any) -> None:
             raise InputError(f"{name} has shape {np.shape(value)}, but this problem needs {shape}")
 
 
-def native(value: Any) -> Any:
+def in_native_format(value: Any) -> Any:
     """A NumPy value in this machine's byte order and at most double precision, as JAX needs it."""
     if not isinstance(value, np.ndarray | np.generic):
         return value
@@ -336,7 +337,7 @@ def with_plain_slots(problem: Problem) -> Problem:
 
 def in_working_precision(problem: Problem, xp: Any) -> Problem:
     """As arrays of NumPy or jax.numpy, in the one precision that JAX will use."""
-    problem = with_plain_slots(with_unit_noise(jax.tree.map(native, problem)))
+    problem = with_plain_slots(with_unit_noise(jax.tree.map(in_native_format, problem)))
     given, fields, sizes = arrays(problem), declarations(problem), problem.sizes
     dtype = jnp.result_type(jnp.complex64, *(given[name] for name in CHANNELS if name in given))
     types = {complex: dtype, float: jnp.finfo(dtype).dtype, int: np.int32, bool: bool}
@@ -360,7 +361,7 @@ def with_defaults(problem: Problem) -> Problem:
     return dataclasses.replace(problem, weights=np.full(problem.users, 1 / problem.users))
 
 
-def as_jax(problem: Problem) -> Problem:
+def prepare_problem(problem: Problem) -> Problem:
     """One checked realization as JAX arrays of one precision, with the defaults filled in."""
     check_shapes(problem)
     return in_working_precision(with_defaults(problem), jnp)

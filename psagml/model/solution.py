@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from psagml.model.design import Design
 from psagml.model.fields import Batchable, Declaration, array, declared, nested, pytree, static
 
 NAMED = ("variables", "metrics")
@@ -59,9 +60,14 @@ class Solution(Batchable):
         """What `evaluate` takes after the problem."""
         return self.W, self.v_t, self.v_r, self.variables
 
-    def design(self) -> "Solution":
+    @classmethod
+    def unscored(cls, design: Design, **fields: Any) -> "Solution":
+        """A solution that holds this design and these further fields, and no rates yet."""
+        return cls(design.W, design.v_t, design.v_r, None, None, variables=dict(design.variables), **fields)
+
+    def design(self) -> Design:
         """With nothing but what was chosen."""
-        return Solution(self.W, self.v_t, self.v_r, None, None, variables=self.variables)
+        return Design(self.W, self.v_t, self.v_r, self.variables)
 
     def nested_arrays(self) -> dict[str, Any]:
         """Under names such as `variables.order`."""
@@ -79,6 +85,14 @@ class Solution(Batchable):
             if name:
                 changed[field][name] = value
         return changed
+
+
+class SearchResult(NamedTuple):
+    """What a method's search returns, before the design is scored."""
+
+    design: Design
+    history: Any
+    converged: Any = None
 
 
 DESIGN = tuple(name for name, field in declared(Solution).items() if field.kind is complex)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.errors import InputError, plain, require_choice, require_count, require_number
-from psagml.model.linalg import abs2, scale
-from psagml.model.trig import cos_sin
+from psagml.errors import InputError, as_python_scalar, require_choice, require_count, require_number
+from psagml.numerics.linalg import abs2, scale
+from psagml.numerics.trig import cos_sin
 
 MAX_BITS = 12
 FREE = "free"  # as a time share, it is optimised
@@ -200,7 +200,7 @@ class Surface:
 
     def __post_init__(self) -> None:
         for name in ("bits", "time_share"):
-            object.__setattr__(self, name, plain(getattr(self, name)))
+            object.__setattr__(self, name, as_python_scalar(getattr(self, name)))
         require_choice("surface", self.mode, MODES)
         require_count("bits", self.bits, 0, MAX_BITS)
         if 0 < self.bits < self._rules.least_bits:

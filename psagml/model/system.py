@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.errors import InputError, is_concrete, plain, require_choice
-from psagml.model.design import Design, Reception
+from psagml.errors import InputError, as_python_scalar, is_concrete, require_choice
+from psagml.model.design import Design
 from psagml.model.fields import array, declared, pytree, static_fields
+from psagml.model.reception import Reception
 from psagml.model.spaces import Space
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def _frozen(value: Any) -> Any:
     """Static fields are compared and hashed."""
     if isinstance(value, list | tuple) or (getattr(value, "ndim", 0) > 0 and is_concrete(value)):
         return tuple(map(_frozen, value))
-    return plain(value)
+    return as_python_scalar(value)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(array,))

@@ -9,18 +9,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from psagml.backend.meshes import apart_from_the_mesh
 from psagml.files.atomic import PathLike
-from psagml.meshes import apart_from_the_mesh
 from psagml.methods.base import Method, Solver
 from psagml.methods.registry import check_method, name_of, own_code, resolve
-from psagml.model import validation
-from psagml.model.problem import Problem, Solution
+from psagml.model.problem import Problem
+from psagml.model.solution import Solution
 from psagml.runner.chunks import ChunkSolver, scored
 from psagml.runner.padding import Size, shared_sizes
 from psagml.runner.progress import Arrays, Progress, pack, unpack
 from psagml.runner.sources import Model, Source, Stored, source_of
 from psagml.runner.team import Team
 from psagml.runner.work import Work
+from psagml.scoring import validation
 
 Solved = Iterator[tuple[range, Arrays]]
 _BRIEF = 256  # realizations
@@ -114,7 +115,7 @@ def _in_series(solver: ChunkSolver, source: Source, chunks: list[range], done: d
             parts, indices = [opener(indices[:1], source.first)], indices[1:]
         last = parts[0] if opens else done[chunk.start - solver.size]
         if len(indices):
-            parts.append(solver(indices, source.take(indices), Solution.of(last).design()[-1]))
+            parts.append(solver(indices, source.take(indices), Solution.of(last)[-1].design()))
         if opens:
             solver.compile_seconds += opener.compile_seconds
             if solver.history:
@@ -203,7 +204,7 @@ def solve_many(
     """
     source = source_of(key, problems, realizations)
     solver = resolve(method, source.first)
-    for doubt in validation.notices(getattr(source, "problems", source.first)):
+    for doubt in validation.warnings_about(getattr(source, "problems", source.first)):
         warnings.warn(doubt, stacklevel=3)
     with Progress(progress_dir) as progress:
         run = run_batch(key, source, solver, Runner(progress), history, track)

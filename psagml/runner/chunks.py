@@ -8,19 +8,22 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from psagml.backend import devices
+from psagml.backend.compiler import Compiling
 from psagml.errors import InputError
 from psagml.forms import side_by_side
 from psagml.methods.base import Method, Solver
 from psagml.methods.registry import name_of
-from psagml.model import validation
+from psagml.model.design import Design
 from psagml.model.fields import arrays
-from psagml.model.problem import Problem, Solution
-from psagml.model.scoring import evaluate_batch
-from psagml.runner import devices, programs
-from psagml.runner.compiler import Compiling
+from psagml.model.problem import Problem
+from psagml.model.solution import Solution
+from psagml.runner import programs
 from psagml.runner.padding import Size, padded, trimmed
 from psagml.runner.progress import Arrays
 from psagml.runner.sources import for_device
+from psagml.scoring import validation
+from psagml.scoring.evaluation import evaluate_batch
 
 
 def _lanes(method: Solver, problem: Problem, per_device: int) -> int:
@@ -95,7 +98,7 @@ class ChunkSolver:
         self.plan = self._plan(example)
         return programs.compiling(self.plan, self.key, example)
 
-    def begin(self, indices: np.ndarray, problems: Problem, start: Solution | None = None) -> Callable[[], Arrays]:
+    def begin(self, indices: np.ndarray, problems: Problem, start: Design | None = None) -> Callable[[], Arrays]:
         """Set the devices to work. The result waits for them, and gives what calling the solver does."""
         if self.program is None:
             self.program, self.compile_seconds = self.begin_compiling(problems).collect()
@@ -116,6 +119,6 @@ class ChunkSolver:
 
         return finish
 
-    def __call__(self, indices: np.ndarray, problems: Problem, start: Solution | None = None) -> Arrays:
+    def __call__(self, indices: np.ndarray, problems: Problem, start: Design | None = None) -> Arrays:
         """The solutions' arrays, and under "seconds" each one's share of the time."""
         return self.begin(indices, problems, start)()

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from psagml.methods.base import Method, Solver
+from psagml.methods.link import Link
 from psagml.methods.registry import is_identified
 from psagml.model.fields import declared, own_arrays
-from psagml.model.link import Link
-from psagml.model.metrics import outline
-from psagml.model.problem import DESIGN, Problem, Solution
+from psagml.model.problem import Problem
+from psagml.model.solution import DESIGN, Solution
+from psagml.physics.metrics import infer_shapes
 from psagml.runner.progress import Arrays
 from psagml.runner.sources import Source, for_device
 from psagml.runner.work import chunk_size
@@ -84,7 +85,7 @@ def _free_axes(problem: Problem, method: Solver) -> set[str]:
     if not (isinstance(method, Method) and is_identified(method, problem)):
         return set()
     # A channel error is relative to a row's mean square, and an amplifier draws power even with no channel.
-    if problem.csi_error or outline(problem).amplifies:
+    if problem.csi_error or infer_shapes(problem).amplifies:
         return set()
     axes = set(method.padded_axes(problem))
     if len(set(problem.surface_sizes or ())) > 1:

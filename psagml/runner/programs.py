@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from psagml.backend import devices
+from psagml.backend.compiler import Compiling, Program, from_disk_or_traced, lowered, once
+from psagml.backend.meshes import off_the_mesh
 from psagml.forms import quick_compile_options
-from psagml.meshes import off_the_mesh
 from psagml.methods.base import Solver
 from psagml.methods.registry import name_of, own_code, settings_of
 from psagml.methods.solve import call, scores_itself
+from psagml.model.design import Design
 from psagml.model.fields import declared
-from psagml.model.metrics import outline
-from psagml.model.problem import DESIGN, Problem, Solution
-from psagml.model.scoring import under_error
-from psagml.runner import devices
-from psagml.runner.compiler import Compiling, Program, from_disk_or_traced, lowered, once
+from psagml.model.problem import Problem
+from psagml.model.solution import DESIGN, SearchResult, Solution
+from psagml.physics.metrics import infer_shapes
 from psagml.runner.sources import NEEDS_VALUES
+from psagml.scoring.evaluation import under_error
 
 
 class Plan(NamedTuple):
@@ -33,21 +35,25 @@ class Plan(NamedTuple):
     older_emitters: bool = False
 
 
-def _solve_one(method: Any, key: PRNGKeyArray, index: Array, problem: Problem, start: Solution | None) -> Solution:
+def _solve_one(method: Any, key: PRNGKeyArray, index: Array, problem: Problem, start: Design | None) -> Solution:
     key = jax.random.fold_in(key, index)
-    found = method.find(key, problem, start) if scores_itself(method) else call(key, problem, method, start)
-    expected = under_error(key, problem, found.W, found.v_t, found.v_r, found.variables)
+    if scores_itself(method):
+        found = method.find(key, problem, start)
+    else:
+        solution = call(key, problem, method, start)
+        found = SearchResult(solution.design(), solution.history, solution.converged)
+    expected = under_error(key, problem, *found.design.parts)
     # The history costs little, and always making it saves a second compilation.
     extras = {"history": found.history, "converged": found.converged, "expected_wsr": expected}
-    return dataclasses.replace(found.design(), **extras)
+    return Solution.unscored(found.design, **extras)
 
 
-def _on_device(plan: Plan, key: PRNGKeyArray, indices: Array, problems: Problem, start: Solution | None) -> Solution:
+def _on_device(plan: Plan, key: PRNGKeyArray, indices: Array, problems: Problem, start: Design | None) -> Solution:
     solve = functools.partial(_solve_one, plan.method, key)
     if plan.lanes:
         return jax.lax.map(lambda pair: solve(pair[0], pair[1], None), (indices, problems), batch_size=plan.lanes)
 
-    def follow(last: Any, pair: tuple[Array, Problem]) -> tuple[Solution, Solution]:
+    def follow(last: Any, pair: tuple[Array, Problem]) -> tuple[Design, Solution]:
         found = solve(*pair, last)
         return found.design(), found
 
@@ -59,7 +65,7 @@ def _one_by_one(method: Solver, key: PRNGKeyArray, indices: Array, problems: Pro
     key, indices, problems, start = jax.device_put(off_the_mesh((key, indices, problems, start)))
     found: list[Solution] = []
     for index, problem in zip(indices, problems, strict=True):
-        found.append(_solve_one(method, key, index, problem, found[-1] if found and start else start))
+        found.append(_solve_one(method, key, index, problem, found[-1].design() if found and start else start))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
@@ -101,13 +107,13 @@ def compiling(plan: Plan, key: PRNGKeyArray, example: Problem) -> Compiling:
     shapes = (tuple(example.sizes[axis] for axis in declared(Solution)[name].axes) for name in DESIGN)
     W, v_t, v_r = (jax.ShapeDtypeStruct(shape, example.G.dtype, sharding=shared) for shape in shapes)
     types = {"c": example.G.dtype, "f": example.weights.dtype, "i": jnp.int32}
-    wanted = outline(example).variables
+    wanted = infer_shapes(example).variables
     variables = {n: jax.ShapeDtypeStruct(x.shape, types[x.dtype.kind], sharding=shared) for n, x in wanted.items()}
     arguments = (
         jax.ShapeDtypeStruct(key.shape, key.dtype, sharding=shared),
         jax.ShapeDtypeStruct((count,), jnp.uint32, sharding=split),
         problems,
-        None if plan.lanes else Solution(W, v_t, v_r, None, None, variables=variables),
+        None if plan.lanes else Design(W, v_t, v_r, variables),
     )
     leaves, layout = tuple(jax.tree.leaves(arguments)), jax.tree.structure(arguments)
     if (code := own_code(plan.method, example)) is None:

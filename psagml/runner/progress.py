@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from psagml.backend.identity import code_digest
 from psagml.errors import InputError
 from psagml.files import records
 from psagml.files.atomic import PathLike, replacing
-from psagml.runner.identity import code_digest
 
 Arrays = dict[str, np.ndarray]
 

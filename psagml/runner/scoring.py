@@ -6,11 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from psagml.model import validation
-from psagml.model.problem import Problem, Solution
-from psagml.model.scoring import Variables, evaluate_batch, under_error
+from psagml.model.problem import Problem
+from psagml.model.solution import Solution
 from psagml.runner.sources import for_device
 from psagml.runner.work import chunk_size
+from psagml.scoring import validation
+from psagml.scoring.evaluation import Variables, evaluate_batch, under_error
 
 _under_error = jax.jit(jax.vmap(under_error))
 
@@ -19,7 +20,7 @@ def score_designs(
     key: PRNGKeyArray, problems: Problem, W: np.ndarray, v_t: np.ndarray, v_r: np.ndarray, variables: Variables = None
 ) -> Solution:
     """In float64, since a design from elsewhere may have deeper nulls than float32 can show."""
-    problems = validation.checked(problems)
+    problems = validation.validate(problems)
     size, parts = chunk_size(problems, len(W)), []
     for start in range(0, len(W), size):
         indices = np.arange(start, min(start + size, len(W)))

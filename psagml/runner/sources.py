@@ -11,18 +11,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from psagml.backend.compiler import Compiling, from_disk_or_traced, once
+from psagml.backend.identity import key_words
+from psagml.backend.meshes import apart_from_the_mesh
+from psagml.channels.fading import sample
+from psagml.channels.scenario import Scenario
 from psagml.errors import InputError, require_count
 from psagml.forms import side_by_side
-from psagml.meshes import apart_from_the_mesh
 from psagml.methods.registry import check_key, name_of
-from psagml.model import fields, validation
-from psagml.model.fading import sample
+from psagml.model import fields
 from psagml.model.objectives import Maximize
 from psagml.model.problem import AXES, Problem, check_shapes, in_working_precision
-from psagml.model.scenario import Scenario
 from psagml.model.system import System
-from psagml.runner.compiler import Compiling, from_disk_or_traced, once
-from psagml.runner.identity import key_words
+from psagml.scoring import validation
 
 Model = Scenario | Callable[..., Problem]
 MAX_REALIZATIONS = 100_000_000
@@ -60,8 +61,8 @@ class Stored:
     identified = True  # whether `identity` says what the channels are
 
     def __init__(self, problems: Problem) -> None:
-        self.problems = validation.checked(problems)
-        self.count = validation.realizations(self.problems)
+        self.problems = validation.validate(problems)
+        self.count = fields.realizations(self.problems)
         self.first = self.take(np.arange(1))
 
     def take(self, indices: np.ndarray) -> Problem:
@@ -123,7 +124,7 @@ def _own_model(key: PRNGKeyArray, model: Callable[..., Problem], settings: Mappi
     except TypeError as error:
         given = ", ".join(["key", *(f"{name}=..." for name in settings)])
         raise InputError(f"the channel model {name_of(model)} cannot be called with ({given}): {error}") from error
-    first, again = (jax.tree.leaves(validation.checked(draw(0))) for _ in range(2))
+    first, again = (jax.tree.leaves(validation.validate(draw(0))) for _ in range(2))
     if not all(map(np.array_equal, first, again)):
         raise InputError(
             f"the channel model {name_of(model)} gave two results for one key, so methods would meet different "
@@ -131,7 +132,7 @@ def _own_model(key: PRNGKeyArray, model: Callable[..., Problem], settings: Mappi
         )
     try:
         compiled = jax.jit(draw)
-        traced = jax.tree.leaves(validation.checked(compiled(np.uint32(0))))
+        traced = jax.tree.leaves(validation.validate(compiled(np.uint32(0))))
     except (*NEEDS_VALUES, ValueError):  # as from an array on the caller's mesh
         return draw
     # A trace rounds to JAX's precision, which may not hold the model's units.
@@ -158,7 +159,7 @@ class Generated:
         """From a block of indices to their problems, and the length of that block."""
         if not self.identified:
             draw = _own_model(self.key, self.scenario, self.settings)
-            return lambda block: fields.spread(draw(block[0]), 1), 1
+            return lambda block: fields.with_batch_axis(draw(block[0]), 1), 1
         # A fixed block size and one way of posing the problem keep this to one compilation for each size.
         bare = jax.tree.map(float, self.scenario.bare())
         most, budget = (min(1 << (self.count - 1).bit_length(), 4096), 2**23) if side_by_side() else (16, 2**20)
@@ -181,8 +182,8 @@ class Generated:
             for array, part in zip(whole, parts, strict=True):
                 array[number * size : (number + 1) * size] = part
         problems = jax.tree.unflatten(layout, [array[: len(indices)] for array in whole])
-        posed = dataclasses.replace(problems, **self.scenario.posed) if self.identified else problems
-        return fields.spread(validation.checked(posed), len(indices))
+        posed = dataclasses.replace(problems, **self.scenario.problem_settings) if self.identified else problems
+        return fields.with_batch_axis(validation.validate(posed), len(indices))
 
     @property
     def identity(self) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from typing import Any
 
 import jax
 
+from psagml.backend.identity import code_digest
 from psagml.errors import InputError, require_count
 from psagml.runner import launchers
-from psagml.runner.identity import code_digest
 
 HEARTBEAT_SECONDS = 20  # silence after which a process counts as dead, and JAX ends the others
 JOIN_SECONDS = 300

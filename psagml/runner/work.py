@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from psagml import compat
+from psagml.backend import devices
+from psagml.backend.identity import fingerprint
+from psagml.files import compat
 from psagml.forms import side_by_side
 from psagml.methods.base import Learned, Solver, shipped_weights
 from psagml.methods.registry import name_of, own_code, settings_of
 from psagml.model.problem import Problem
-from psagml.runner import devices
-from psagml.runner.identity import fingerprint
 from psagml.runner.progress import Arrays, Progress
 from psagml.runner.sources import Source, entries
 

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psagml.errors import InputError, require_count, require_number
-from psagml.model.metrics import outline
-from psagml.model.posing import check_posed
-from psagml.model.problem import Problem, Solution, check_design_shapes, check_shapes
+from psagml.model.problem import Problem, check_design_shapes, check_shapes
+from psagml.model.solution import Solution
+from psagml.physics.metrics import infer_shapes
+from psagml.scoring.formulation import check_formulation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +43,7 @@ def _elements_of(problem: Problem, surface: int | None) -> slice:
 
 def _leaving(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
     """What the elements send to both sides, (2, N, columns), of each user's streams and each further beam."""
-    variables, wanted = solution.variables or {}, outline(problem)
+    variables, wanted = solution.variables or {}, infer_shapes(problem)
     slots = ("slot_v_t", "slot_v_r") if "slot_v_t" in wanted.variables else ()
     for name in (*slots, *wanted.beams):
         if np.shape(variables.get(name, ())) != wanted.variables[name].shape:
@@ -120,7 +121,7 @@ def plot_beams(
     if np.ndim(solution.v_t) != 1 or np.ndim(problem.G) != 2:
         raise InputError("plot_beams draws one design; take it with problems[0] and solutions[0]")
     check_shapes(problem)
-    check_posed(problem)
+    check_formulation(problem)
     check_design_shapes(problem, solution.W, solution.v_t, solution.v_r)
     require_number("elevation_deg", elevation_deg, -90, 90)
     own = _elements_of(problem, surface)

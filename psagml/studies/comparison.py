@@ -10,14 +10,17 @@ from jaxtyping import PRNGKeyArray
 from psagml.errors import require_choice
 from psagml.methods.base import Solver
 from psagml.methods.registry import resolve, settings_of
-from psagml.model import validation
+from psagml.model import fields
 from psagml.model.bounds import bounds_of
+from psagml.model.fields import arrays
 from psagml.model.objectives import objective_of
-from psagml.model.problem import Problem, Solution, arrays
-from psagml.model.scoring import bounds_met, is_robust
-from psagml.model.validation import notices, unserved
+from psagml.model.problem import Problem
+from psagml.model.solution import Solution
 from psagml.runner.batch import Run, Runner, compile_ahead, run_batch
 from psagml.runner.sources import Source
+from psagml.scoring import validation
+from psagml.scoring.evaluation import bounds_met, is_robust
+from psagml.scoring.validation import unserved, warnings_about
 from psagml.studies import style
 from psagml.studies.curves import Curve, Methods, curves_of
 from psagml.studies.planning import Line, Plan, plan
@@ -59,7 +62,7 @@ def channel_of(source: Source) -> str | None:
 def prepare(key: PRNGKeyArray, lines: Sequence[Line], runner: Runner, history: bool = False, pad: bool = False) -> None:
     """Say what is doubtful about these lines' problems, and compile their programs side by side."""
     # A scenario's units are always its own, however weak its channels.
-    doubts = (notices(source.first, weak=not source.identified) for source, _ in lines if runner.team.leads)
+    doubts = (warnings_about(source.first, weak=not source.identified) for source, _ in lines if runner.team.leads)
     for notice in dict.fromkeys(notice for listed in doubts for notice in listed):
         warnings.warn(notice, stacklevel=4)
     compile_ahead(key, lines, runner, history, pad)
@@ -72,7 +75,7 @@ def missed_bounds(problems: Problem | Source, solutions: Solution) -> dict[str, 
     for start in range(0, len(failed) if counts else 0, _CHECKED_AT_ONCE):
         some = failed[start : start + _CHECKED_AT_ONCE]
         if isinstance(problems, Problem) or scenario_of(problems):  # a scenario's bounds are the same for all
-            posed = validation.take(first, some % validation.realizations(first))
+            posed = validation.take(first, some % fields.realizations(first))
         else:
             posed = problems.take(some)
         for name, met in bounds_met(np, posed, {name: x[some] for name, x in solutions.metrics.items()}).items():

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from psagml.channels.scenario import INTERFERENCE_LIMITED, MAIN, Scenario
 from psagml.methods.base import Solver
+from psagml.methods.dual_uplink.method import Structured
 from psagml.methods.general import General
+from psagml.methods.link import Link
 from psagml.methods.paper import PsoAdam, PsoSgd
 from psagml.methods.registry import METHODS, load_method
 from psagml.methods.solve import solve
-from psagml.methods.structured import Structured
-from psagml.model.linalg import abs2
-from psagml.model.link import Link
-from psagml.model.precoders import regularized_zero_forcing, with_column_powers, wmmse_update
-from psagml.model.problem import Problem, Solution
-from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN, Scenario
+from psagml.model.problem import Problem
+from psagml.model.solution import Solution
 from psagml.model.surfaces import BUILT_IN_MODES, Surface, as_coordinates
+from psagml.numerics.linalg import abs2
+from psagml.physics.precoders import regularized_zero_forcing, with_column_powers, wmmse_update
 from psagml.runner.batch import Runner
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Generated
@@ -188,7 +189,8 @@ def rounded_afterwards(key: PRNGKeyArray, problem: Problem) -> Solution:
     A = link.channel(v)
     # WMMSE moves power between users only slowly, so it starts from the ideal design's shares.
     W = with_column_powers(regularized_zero_forcing(A), abs2(ideal.W).sum(0) / problem.power)
-    return link.solution(problem, jax.lax.fori_loop(0, STEPS, lambda _, W: wmmse_update(A, W, link.weights), W), v)
+    found = link.solution(problem, jax.lax.fori_loop(0, STEPS, lambda _, W: wmmse_update(A, W, link.weights), W), v)
+    return Solution.unscored(found.design, history=found.history)
 
 
 def bits(lab: Lab) -> Table:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from psagml.channels.scenario import INTERFERENCE_LIMITED, MAIN, Scenario
 from psagml.methods.paper.ablation import ablation
-from psagml.model.scenario import INTERFERENCE_LIMITED, MAIN, Scenario
 from psagml.studies.comparison import columns, summary_rows
 from psagml.studies.curves import Curve
 from psagml.studies.experiments import TUNED, Lab, stacked

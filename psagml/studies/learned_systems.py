@@ -19,15 +19,15 @@ from psagml.methods.paper.any_system import corrected_rule
 from psagml.methods.paper.plus import SYSTEMS_WEIGHTS
 from psagml.methods.registry import load_method
 from psagml.model.problem import Problem
-from psagml.model.scoring import scored
 from psagml.runner.sources import for_device, sample_many
-from psagml.runner.training import train
+from psagml.scoring.evaluation import score_design
 from psagml.studies import style
 from psagml.studies.comparison import columns
 from psagml.studies.experiments import Lab
 from psagml.studies.statistics import estimate, paired_gain
 from psagml.studies.table import Row, Table
 from psagml.systems.typical import CASES, LEFT_OUT
+from psagml.training import train
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,8 +57,8 @@ def _searcher(rule_for: Callable[[Any, Coordinates], Any], begin: Any = None) ->
         stages = TUNING.stages_for(coordinates, None, 0)
         # With a last stage of no steps, one program serves every budget.
         stages = [*(stage._replace(steps=lengths[n]) for n, stage in enumerate(stages)), stages[-1]]
-        design = search(jax.random.key(index), coordinates, rule_for(settings, coordinates), stages, begin=begin)
-        return (found := scored(problem, *design.parts)).value * found.feasible
+        design = search(jax.random.key(index), coordinates, rule_for(settings, coordinates), stages, begin=begin).design
+        return (found := score_design(problem, *design.parts)).value * found.feasible
 
     @functools.partial(jax.jit, compiler_options=quick_compile_options(older_emitters=True))
     def program(settings: Any, lengths: Any, problems: Problem) -> Any:

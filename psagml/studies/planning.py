@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, cast
 import jax
 import numpy as np
 
+from psagml.channels.scenario import Scenario
 from psagml.errors import InputError
 from psagml.methods.base import Solver
 from psagml.methods.registry import METHODS, check_method, default_method, name_of, resolve
 from psagml.model.problem import Problem
-from psagml.model.scenario import Scenario
 from psagml.runner.sources import Source, compile_drawing
 from psagml.studies.curves import DEFAULT, Curve, Methods, curves_of, listed_curves
 from psagml.studies.settings import (

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psagml.errors import InputError, require_choice
-from psagml.model.problem import Solution
+from psagml.model.solution import Solution
 from psagml.studies import style
 from psagml.studies.comparison import history_rows
 from psagml.studies.settings import is_bound

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from psagml.errors import require_choice
-from psagml.model.problem import Solution
+from psagml.model.solution import Solution
 from psagml.studies import experiments, extensions, learned_systems, plots, system_studies
 from psagml.studies.experiments import Lab
 from psagml.studies.style import COLUMN_INCHES

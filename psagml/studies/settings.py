@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from psagml.channels.scenario import POSITIONS, PROBLEM_SETTINGS, Scenario
 from psagml.errors import InputError, require_choice, require_count
 from psagml.model.bounds import PREFIXES, named_bounds, split_flat, tidy_bounds
-from psagml.model.metrics import outline
 from psagml.model.objectives import OBJECTIVES, as_objective
 from psagml.model.problem import Problem, check_shapes
-from psagml.model.scenario import POSING, POSITIONS, Scenario
 from psagml.model.surfaces import Surface
 from psagml.model.system import SYSTEMS, System, as_system, field_names, listed, system_kinds
+from psagml.physics.metrics import infer_shapes
 from psagml.runner.sources import Generated, Source, Stored
 
 Settings = Mapping[str, Any]
@@ -23,7 +23,7 @@ SETTINGS = (
     "users",
     *(f"{position}.{axis}" for position in POSITIONS for axis in "xyz"),
 )
-OF_ANY_PROBLEM = (*POSING, "weights")
+OF_ANY_PROBLEM = (*PROBLEM_SETTINGS, "weights")
 _PLAIN_METRICS = ("rates", "transmit_power", "antenna_power", "received_power")
 
 
@@ -150,7 +150,7 @@ def _bound_names(changes: Settings) -> dict[str, str]:
 
 def _reads_circuit_power(problem: Problem) -> bool:
     try:
-        outline(dataclasses.replace(problem, circuit_power=None))
+        infer_shapes(dataclasses.replace(problem, circuit_power=None))
     except InputError:
         return True
     return False
@@ -171,7 +171,7 @@ def _settled(
         check_shapes(problem, batched=True)
         for system in systems:
             system.check(problem)
-        metrics = outline(problem).metrics
+        metrics = infer_shapes(problem).metrics
         if own_systems and _reads_circuit_power(problem):
             idle.pop("circuit_power", None)
     for name, metric in bounds.items():
@@ -187,7 +187,7 @@ def _of_scenario(source: Generated, settings: Settings, fields: Collection[str])
         _require_setting("setting", name, SETTINGS, fields)
         if name in SETTINGS and name in fields:
             raise InputError(f"{name} is a setting of the scenario and a field of a system; rename the field")
-    drawn = {name: value for name, value in settings.items() if name in SETTINGS and name not in POSING}
+    drawn = {name: value for name, value in settings.items() if name in SETTINGS and name not in PROBLEM_SETTINGS}
 
     def sample() -> Problem:
         channels = Generated(source.key, vary(scenario.bare(), drawn), 1).first

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from psagml.model.objectives import objective_of
-from psagml.model.problem import Problem, Solution
-from psagml.model.scoring import is_robust
-from psagml.model.validation import unserved
+from psagml.model.problem import Problem
+from psagml.model.solution import Solution
 from psagml.runner.batch import Run, limit_notice
+from psagml.scoring.evaluation import is_robust
+from psagml.scoring.validation import unserved
 from psagml.studies import style
 from psagml.studies.comparison import Result, metric_samples, missed_bounds, summary_rows
 from psagml.studies.table import Row, Table

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 from jaxtyping import PRNGKeyArray
 
+from psagml.backend.identity import key_words
+from psagml.backend.meshes import apart_from_the_mesh
+from psagml.channels.scenario import MAIN, Scenario
 from psagml.errors import InputError, require_choice
 from psagml.files.atomic import PathLike, make_folder
-from psagml.meshes import apart_from_the_mesh
 from psagml.methods.registry import check_key, name_of
 from psagml.model.bounds import PREFIXES, named_bounds
 from psagml.model.problem import Problem
-from psagml.model.scenario import MAIN, Scenario
 from psagml.model.system import name_of_system, system_settings
 from psagml.runner.batch import Runner
-from psagml.runner.identity import key_words
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Generated, Source
 from psagml.studies import comparison, planning

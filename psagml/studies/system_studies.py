@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from psagml.model.scenario import Scenario, watts
+from psagml.channels.scenario import Scenario, watts
 from psagml.studies.beams import beam_pattern
 from psagml.studies.comparison import columns, summary_rows
 from psagml.studies.curves import Curve

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from psagml.errors import InputError, plain
+from psagml.errors import InputError, as_python_scalar
 from psagml.files import records
 from psagml.files.atomic import PathLike, replacing, replacing_together
 from psagml.model.objectives import Maximize, name_of_objective
@@ -75,7 +75,7 @@ def recordable(settings: Mapping[str, Any]) -> dict[str, Any]:
 def hashable(value: Any) -> Any:
     """Arrays and lists as tuples of Python's own numbers."""
     if hasattr(value, "__array__"):
-        value = plain(value) if np.ndim(value) == 0 else np.asarray(value).tolist()
+        value = as_python_scalar(value) if np.ndim(value) == 0 else np.asarray(value).tolist()
     return tuple(map(hashable, value)) if isinstance(value, list | tuple) else value
 
 

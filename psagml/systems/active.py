@@ -7,10 +7,10 @@ from jaxtyping import Array
 from psagml.errors import InputError, is_concrete
 from psagml.model.design import Design
 from psagml.model.fields import array
-from psagml.model.linalg import abs2, matmul
 from psagml.model.problem import Problem
 from psagml.model.spaces import Gain, Space
 from psagml.model.system import System
+from psagml.numerics.linalg import abs2, matmul
 
 _LIMITS = ("gain", "element_power", "surface_power")
 

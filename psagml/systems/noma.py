@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from psagml.errors import InputError, is_concrete, require_choice
-from psagml.model.design import Design, Reception
+from psagml.model.design import Design
 from psagml.model.fields import array
 from psagml.model.problem import Problem
-from psagml.model.rates import bits_per_use
+from psagml.model.reception import Reception
 from psagml.model.spaces import Order, Space
 from psagml.model.system import System
+from psagml.physics.rates import bits_per_use
 
 PAIRINGS = ("strong-weak",)
 

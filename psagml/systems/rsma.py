@@ -2,11 +2,12 @@
 
 from jaxtyping import Array
 
-from psagml.model.design import Design, Reception
+from psagml.model.design import Design
 from psagml.model.problem import Problem
-from psagml.model.rates import bits_per_use
+from psagml.model.reception import Reception
 from psagml.model.spaces import Beams, Simplex, Space
 from psagml.model.system import System
+from psagml.physics.rates import bits_per_use
 
 
 class RateSplitting(System):

@@ -5,10 +5,11 @@ import numpy as np
 from jaxtyping import Array
 
 from psagml.errors import InputError, require_count
-from psagml.model.design import Design, Reception
+from psagml.model.design import Design
 from psagml.model.problem import Problem
-from psagml.model.rates import bits_per_use
+from psagml.model.reception import Reception
 from psagml.model.system import System
+from psagml.physics.rates import bits_per_use
 
 
 class Secrecy(System):

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from psagml.model.scenario import Scenario
+from psagml.channels.scenario import Scenario
 from psagml.systems.active import Active
 from psagml.systems.noma import Noma
 

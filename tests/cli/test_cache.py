@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import psagml
-from psagml.runner import cache
+from psagml.backend import cache
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set the Linux way")
 SOLVE = "-m psagml solve --elements 2 --antennas 2 --channel rayleigh --realizations 2 --method random --out r.npz"
@@ -108,7 +108,7 @@ def test_python_users_get_the_same_and_an_edit_of_the_source_is_noticed(warm):
 
 
 def test_a_program_is_filed_under_jaxs_settings(monkeypatch):
-    monkeypatch.setattr("psagml.runner.identity._installation", lambda: [])
+    monkeypatch.setattr("psagml.backend.identity._installation", lambda: [])
     digest = psagml.runner.identity.program_digest
     found = [digest("a"), digest("b")]
     for setting in (jax.enable_x64(True), jax.threefry_partitionable(False), psagml.forms.program_form("accelerator")):

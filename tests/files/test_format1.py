@@ -99,7 +99,7 @@ def test_an_unfinished_training_carries_on_to_as_good_an_end(cli, monkeypatch, n
 
     Each pair here is what it computed on one processor, with this suite's JAX settings, so the digest is pinned.
     """
-    monkeypatch.setattr("psagml.runner.training.state.Weights", lambda *_: SimpleNamespace(digest=digest))
+    monkeypatch.setattr("psagml.training.state.Weights", lambda *_: SimpleNamespace(digest=digest))
     shutil.copytree(next((FORMAT1 / f"unfinished-train-{name}").iterdir()), f"w.progress/{folder}")
     work = "--steps 5 --realizations 10 --meta-steps 12 --batch-size 2"
     status, out, err = cli(f"train {TINY} --method {name} {settings} {work} --out w")

@@ -9,7 +9,7 @@ from samples import CLEAN, save
 
 import psagml
 from psagml.files.results import design_record
-from psagml.model.problem import arrays
+from psagml.model.fields import arrays
 
 both_formats = pytest.mark.parametrize("suffix", [".npz", ".mat"])
 PAIRS = {name: CLEAN[name].repeat(2, 1) for name in ("H_t", "H_r", "H_d")}

@@ -9,7 +9,7 @@ import scipy.optimize
 from oracle import KEY
 
 import psagml
-from psagml.methods.wmmse_precoder import matrix_update
+from psagml.methods.baselines.wmmse_precoder import matrix_update
 
 pytestmark = pytest.mark.filterwarnings("ignore:(ao|ao-restarts|wmmse) ")
 

@@ -15,7 +15,7 @@ QUICK = psagml.General(starts=8, steps=40)
 SLOW = {"marks": pytest.mark.slow}
 
 
-def posed(seed, systems, objective, surface):
+def problem_settings(seed, systems, objective, surface):
     """Every bound is in the problem's own unit, which differs by orders of magnitude between the realizations."""
     base = oracle_systems.with_listeners(oracle.awkward(seed), seed)
     size = np.abs(np.concatenate([base.G, base.H_d], 1)).max((1, 2), keepdims=True)

@@ -9,10 +9,11 @@ import pytest
 from oracle import KEY
 
 import psagml
-from psagml.methods.dual_uplink import downlink, gradient, planes, search, starts, uplink
-from psagml.methods.structured import LSTM_WEIGHTS
-from psagml.model.link import Link
-from psagml.model.problem import as_jax
+from psagml.methods.dual_uplink import downlink, gradient, search, starts, uplink
+from psagml.methods.dual_uplink.method import LSTM_WEIGHTS
+from psagml.methods.link import Link
+from psagml.model.problem import prepare_problem
+from psagml.numerics import planes
 
 
 def plain_rates(link, v, logs):
@@ -45,14 +46,14 @@ def test_the_written_out_gradient_is_that_of_the_plain_formula(settings, float64
         plain = jax.grad(lambda *point: weights @ plain_rates(link, *point), (0, 1))(v, logs)
         return (at.uplink.rates, in_surface, in_powers), (plain_rates(link, v, logs), *plain)
 
-    chex.assert_trees_all_close(*both(Link.of(as_jax(problem))), rtol=1e-7, atol=1e-9)
+    chex.assert_trees_all_close(*both(Link.of(prepare_problem(problem))), rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("surface", ["es", "ts"])
 def test_the_downlink_has_the_uplinks_rates(surface):
     @jax.jit
     def both(problem):
-        link = Link.of(as_jax(problem))
+        link = Link.of(prepare_problem(problem))
         paths = uplink.Paths.of(link)
         found = search.candidates(link, starts.at_random(KEY, paths, 1)).take(0)
         v = found.point["surface"]
@@ -67,7 +68,7 @@ def test_the_downlink_has_the_uplinks_rates(surface):
 
 
 def test_a_wrong_shape_inside_the_core_is_caught():
-    paths = jax.jit(lambda problem: uplink.Paths.of(Link.of(as_jax(problem))))(oracle.problem())
+    paths = jax.jit(lambda problem: uplink.Paths.of(Link.of(prepare_problem(problem))))(oracle.problem())
     with pytest.raises(AssertionError, match="Chex"):
         paths.channel(np.ones((2, 6)))
 

@@ -18,8 +18,8 @@ import psagml
 from psagml import General, Problem, Surface
 from psagml.forms import program_form
 from psagml.methods.base import NEEDS
-from psagml.methods.general import lanes
 from psagml.methods.registry import METHODS, default_method
+from psagml.numerics import lanes
 
 slow = pytest.mark.slow
 UNAIDED = General(starts=1, steps=300)  # with no start from `structured`

@@ -12,10 +12,11 @@ from oracle import KEY
 import psagml
 from psagml import Structured, Surface
 from psagml.forms import program_form
+from psagml.methods.baselines.random import random_coefficients
 from psagml.methods.dual_uplink.incumbent import no_worse_than
-from psagml.methods.random import random_coefficients
-from psagml.model.link import Link
-from psagml.model.problem import as_jax
+from psagml.methods.link import Link
+from psagml.model.problem import prepare_problem
+from psagml.model.solution import SearchResult
 from psagml.model.surfaces import BUILT_IN_MODES
 
 slow = pytest.mark.slow
@@ -108,11 +109,13 @@ def test_tracking_a_channel_that_stands_still_never_loses(settings):
 def test_a_better_start_is_kept_as_it_is_unless_it_is_not_allowed(surface):
     problem = oracle.problem(direct=True, surface=surface)
     W = oracle.design(problem)[0].astype(np.complex64)
-    v = np.asarray(jax.jit(lambda: random_coefficients(KEY, Link.of(as_jax(problem))))())
+    v = np.asarray(jax.jit(lambda: random_coefficients(KEY, Link.of(prepare_problem(problem))))())
 
     @jax.jit
     def chosen(found, start):
-        better = no_worse_than(KEY, as_jax(problem), *(psagml.Solution(*one, None, None) for one in (found, start)))
+        better = no_worse_than(
+            KEY, prepare_problem(problem), SearchResult(psagml.Design(*found), None), psagml.Design(*start)
+        ).design
         return better.W, better.v_t, better.v_r
 
     good, poor = (W, *v), (W / 100, *v)

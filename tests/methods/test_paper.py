@@ -11,13 +11,13 @@ from oracle import KEY
 
 import psagml
 from psagml.files.weights import Weights
+from psagml.methods.link import Link
 from psagml.methods.paper import coordinates
 from psagml.methods.paper.ablation import ablation
 from psagml.methods.paper.coordinates import FOLLOWING, PAPER
 from psagml.methods.paper.plus import LEARNED_SWARM
 from psagml.methods.registry import METHODS, settings_of
-from psagml.model.link import Link
-from psagml.model.problem import as_jax
+from psagml.model.problem import prepare_problem
 from psagml.optim.ascent import Ascent
 
 
@@ -40,7 +40,7 @@ def test_the_fitness_and_the_warm_start_are_zero_forcing():
 
     @jax.jit
     def both(particle):
-        link = Link.of(as_jax(problem))
+        link = Link.of(prepare_problem(problem))
         return coordinates.fitness(link, particle), PAPER.objective(link, PAPER.warm_start(link, particle)[0])
 
     np.testing.assert_allclose(both(angles.ravel()), oracle.wsr(problem, W * 10**0.5 / np.linalg.norm(W), *v), 1e-4)
@@ -55,13 +55,13 @@ def test_the_fitness_is_the_wsr_of_the_particles_design(antennas, blocked):
     split, theta_t, theta_r = angles = np.random.default_rng(1).uniform(0, 1.5, (3, 6))
     v = np.cos(split) * np.exp(1j * theta_t), np.sin(split) * np.exp(1j * theta_r)
     W = np.linalg.pinv(oracle.channel(problem, *v))
-    found = jax.jit(lambda particle: coordinates.fitness(Link.of(as_jax(problem)), particle))(angles.ravel())
+    found = jax.jit(lambda particle: coordinates.fitness(Link.of(prepare_problem(problem)), particle))(angles.ravel())
     np.testing.assert_allclose(found, oracle.wsr(problem, W * 10**0.5 / (np.linalg.norm(W) or 1), *v), 1e-4)
 
 
 @pytest.mark.parametrize("chart", [PAPER, FOLLOWING], ids=["paper", "following"])
 def test_the_gradient_on_xi_matches_finite_differences(float64, chart):
-    link, rng = Link.of(as_jax(oracle.problem())), np.random.default_rng(0)
+    link, rng = Link.of(prepare_problem(oracle.problem())), np.random.default_rng(0)
     xi, direction = ({"surface": rng.normal(size=18), "precoder": rng.normal(size=(2, 3, 3))} for _ in range(2))
     objective = jax.jit(jax.value_and_grad(lambda t: chart.objective(link, {n: xi[n] + t * direction[n] for n in xi})))
     np.testing.assert_allclose(objective(0.0)[1], (objective(1e-6)[0] - objective(-1e-6)[0]) / 2e-6, 1e-6)
@@ -96,7 +96,7 @@ def test_a_schedule_of_any_type_is_one_setting_and_survives_a_file(tmp_path):
 
 def test_the_ablation_changes_one_part_at_a_time(monkeypatch):
     """Each label is held to the swarm, the coordinates and the rule that its method hands on when it runs."""
-    problem, seen = as_jax(oracle.problem()), {}
+    problem, seen = prepare_problem(oracle.problem()), {}
 
     def maximize(key, fitness, box, particles, schedule):
         is_papers = np.shape(schedule) == (50, 3) and np.allclose(schedule, [[0.7, 1.5, 1.5]])

@@ -4,7 +4,8 @@ import oracle
 import pytest
 
 import psagml
-from psagml.model import linalg, precoders, trig
+from psagml.numerics import linalg, trig
+from psagml.physics import precoders
 
 
 def channel(users=3, antennas=5, seed=0):

@@ -7,8 +7,8 @@ import pytest
 from oracle import KEY
 
 import psagml
-from psagml.model.link import Link
-from psagml.model.problem import as_jax
+from psagml.methods.link import Link
+from psagml.model.problem import prepare_problem
 
 SETTINGS = [
     {},
@@ -35,7 +35,7 @@ def test_the_fast_form_gives_the_plain_wsr(settings):
 
     @jax.jit
     def fast(problem):
-        link = Link.of(as_jax(problem))
+        link = Link.of(prepare_problem(problem))
         return link.total_weight * link.wsr(link.channel(np.array(v)), W / problem.power**0.5)
 
     np.testing.assert_allclose(fast(problem), oracle.wsr(problem, W, *v), 1e-5)

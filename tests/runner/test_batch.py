@@ -9,9 +9,9 @@ from oracle import KEY
 
 import psagml
 from psagml import InputError, Scenario
-from psagml.methods.random import Random
+from psagml.backend.identity import fingerprint
+from psagml.methods.baselines.random import Random
 from psagml.runner import batch, work
-from psagml.runner.identity import fingerprint
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Stored
 

@@ -7,7 +7,7 @@ from oracle import KEY
 
 import psagml
 from psagml import Structured
-from psagml.methods.random_surface import RandomSurface
+from psagml.methods.baselines.random_surface import RandomSurface
 from psagml.runner import batch, programs
 from psagml.runner.padding import Size, padded, shared_sizes, trimmed
 from psagml.runner.progress import Progress

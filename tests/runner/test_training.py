@@ -8,14 +8,14 @@ from oracle import KEY
 import psagml
 from psagml import InputError
 from psagml.forms import program_form
-from psagml.model.link import Link
+from psagml.methods.link import Link
 from psagml.optim.meta import Task
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Stored, for_device
-from psagml.runner.training import data as training_data
-from psagml.runner.training import steps as training_steps
-from psagml.runner.training.mixture import Mixture
-from psagml.runner.training.state import Form, Standing, find_run, restored, stored
+from psagml.training import data as training_data
+from psagml.training import steps as training_steps
+from psagml.training.mixture import Mixture
+from psagml.training.state import Form, Standing, find_run, restored, stored
 
 SMALL = psagml.Scenario(elements=8, antennas=8, channel="rayleigh", snr_db=-5.0)
 SHORT = psagml.PsaGml(particles=4, iterations=3, steps=24)

@@ -7,10 +7,11 @@ import pytest
 
 import psagml
 from psagml.methods.registry import name_of
-from psagml.model import fields, validation
-from psagml.model.metrics import outline
+from psagml.model import fields
+from psagml.physics.metrics import infer_shapes
 from psagml.runner.batch import Run
 from psagml.runner.sources import Generated
+from psagml.scoring import validation
 
 
 @pytest.fixture
@@ -27,11 +28,11 @@ def stand_in(monkeypatch):
         H_t, H_r = (np.ones((rows * users, len(G))) for users in (scenario.users_t, scenario.users_r))
         H_d = np.ones((rows * scenario.users, scenario.antennas)) if scenario.direct_link else None
         counts = {"L_t": scenario.listeners_t, "L_r": scenario.listeners_r}
-        posed = scenario.posed | {name: np.ones((count, len(G))) for name, count in counts.items() if count}
+        posed = scenario.problem_settings | {name: np.ones((count, len(G))) for name, count in counts.items() if count}
         # The scenario is in the channels, so that no setting seems to be without effect.
         mark = 1 + zlib.crc32(repr(scenario.bare()).encode()) / 2**32
         problem = psagml.Problem(G, H_t, H_r, H_d, np.ones(scenario.users), mark, user_antennas=rows, **posed)
-        return fields.spread(validation.checked(problem), 1)
+        return fields.with_batch_axis(validation.validate(problem), 1)
 
     def run_batch(key, source, method, runner, history=False):
         found = {name: np.array(value) for name, value in given.results(name_of(method), source.scenario).items()}
@@ -40,7 +41,7 @@ def stand_in(monkeypatch):
         W = np.ones((source.count, source.first.antennas, source.first.columns))
         usual = psagml.Solution(W, v, v, rates, wsr, np.tile(wsr[:, None], 9), value=wsr, transmit_power=wsr)
         feasible = found.setdefault("feasible", np.ones(len(wsr), bool))
-        shapes = outline(source.first).metrics
+        shapes = infer_shapes(source.first).metrics
         metrics = {name: np.multiply.outer(wsr * feasible, np.ones(shape)) for name, shape in shapes.items()}
         metrics |= {name: found.pop(name) for name in metrics.keys() & found.keys() - {"transmit_power"}}
         return Run(dataclasses.replace(usual, metrics=metrics, **found), 1.0, 0.0, 0)

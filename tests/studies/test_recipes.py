@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 
 import psagml
-from psagml.meshes import off_the_mesh
+from psagml.backend.meshes import off_the_mesh
 from psagml.model.surfaces import MODES
 
 

@@ -16,10 +16,10 @@ from psagml.methods.dual_uplink.powers import targets
 from psagml.methods.dual_uplink.powers.state import TINY
 from psagml.methods.dual_uplink.powers.utility import value_of
 from psagml.methods.dual_uplink.tuning import TUNING
-from psagml.model.linalg import abs2, matmul
-from psagml.model.link import Link
+from psagml.methods.link import Link
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
+from psagml.numerics.linalg import abs2, matmul
 
 _SNRS = np.exp(np.arange(40, -14, -0.5))  # of the strongest stream, falling, so that a tie goes to more power
 

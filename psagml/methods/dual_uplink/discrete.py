@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from psagml.methods.dual_uplink import gradient, planes, powers, search, uplink
+from psagml.methods.dual_uplink import gradient, powers, search, uplink
 from psagml.methods.dual_uplink.schedule import Stage
 from psagml.methods.dual_uplink.search import Candidate, Outcome, Rule
 from psagml.methods.dual_uplink.tuning import TUNING
 from psagml.methods.dual_uplink.uplink import Paths
-from psagml.model.link import Link
+from psagml.methods.link import Link
 from psagml.model.surfaces import as_coordinates, as_pairs
+from psagml.numerics import planes
 
 Powers = tuple[Array, Array | None]  # log powers and rate weights
 

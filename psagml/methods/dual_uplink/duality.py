@@ -4,8 +4,8 @@ import numpy as np
 
 from psagml.methods.base import needs
 from psagml.model.objectives import objective_of
-from psagml.model.posing import objective_slopes
 from psagml.model.problem import Problem
+from psagml.scoring.formulation import objective_slopes
 
 SUPPORTS = frozenset({"surface", "csi_error", "objective", "min_rates", "user_antennas"})
 

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from psagml.methods.dual_uplink import planes, powers, uplink
+from psagml.methods.dual_uplink import powers, uplink
 from psagml.methods.dual_uplink.powers import Assessment, OperatingPoint
 from psagml.methods.dual_uplink.uplink import Measured, Paths
+from psagml.numerics import planes
 
 # "log_powers": each stream's ln λ. "surface": coordinates (4, N), unless the surface is fixed.
 # "combiners": with several antennas for a user, a unit column for each stream.

@@ -1,21 +1,21 @@
 """A design that was given as the start stays in the running, so that carrying on never loses it."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from psagml.model.linalg import abs2, scale
+from psagml.model.design import Design
 from psagml.model.objectives import objective_of
-from psagml.model.problem import DESIGN, Problem, Solution
-from psagml.model.scoring import scored, under_error
+from psagml.model.problem import Problem
+from psagml.model.solution import DESIGN, SearchResult
 from psagml.model.spaces import TOLERANCE
+from psagml.numerics.linalg import abs2, scale
+from psagml.scoring.evaluation import score_design, under_error
 
 _CLOSE = TOLERANCE / 4  # a design that is this near a feasible one passes every check as it stands
 
 
-def _admissible(problem: Problem, start: Solution) -> tuple[Array, Array, Array]:
+def _admissible(problem: Problem, start: Design) -> tuple[Array, Array, Array]:
     """The start's W, v_t and v_r if this surface and budget allow them, and else the nearest that they do."""
     W, v_t, v_r = (jnp.asarray(getattr(start, name), problem.G.dtype) for name in DESIGN)
     surface, v = problem.hardware, jnp.stack([v_t, v_r])
@@ -29,7 +29,7 @@ def _admissible(problem: Problem, start: Solution) -> tuple[Array, Array, Array]
 
 def _standing(key: PRNGKeyArray, problem: Problem, design: tuple[Array, Array, Array]) -> tuple[Array, Array]:
     """Whether a design is feasible, and its merit: the value if so, and else the least ratio of rate to target."""
-    found = scored(problem, *design, None)
+    found = score_design(problem, *design, None)
     value = under_error(key, problem, *design) if problem.csi_error else found.value
     merit = value if objective_of(problem).maximised else -value
     if problem.min_rates is not None:
@@ -38,11 +38,11 @@ def _standing(key: PRNGKeyArray, problem: Problem, design: tuple[Array, Array, A
     return found.feasible, jnp.nan_to_num(merit, nan=-jnp.inf)
 
 
-def no_worse_than(key: PRNGKeyArray, problem: Problem, found: Solution, start: Solution) -> Solution:
+def no_worse_than(key: PRNGKeyArray, problem: Problem, found: SearchResult, start: Design) -> SearchResult:
     """`found`, with the start's design if that is better by the scores that a solve of this key reports."""
-    pairs = zip((getattr(found, name) for name in DESIGN), _admissible(problem, start), strict=True)
+    pairs = zip((getattr(found.design, name) for name in DESIGN), _admissible(problem, start), strict=True)
     designs = tuple(jnp.stack(pair) for pair in pairs)
     feasible, merit = jax.vmap(lambda design: _standing(key, problem, design))(designs)
     keeps_start = jnp.where(feasible[0] == feasible[1], merit[1] > merit[0], feasible[1])
     W, v_t, v_r = (jnp.where(keeps_start, pair[1], pair[0]) for pair in designs)
-    return dataclasses.replace(found, W=W, v_t=v_t, v_r=v_r)
+    return found._replace(design=Design(W, v_t, v_r))

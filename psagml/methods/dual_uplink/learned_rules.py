@@ -12,7 +12,7 @@ from psagml.methods.dual_uplink import rules, starts, training
 from psagml.methods.dual_uplink.gradient import Point
 from psagml.methods.dual_uplink.schedule import Run
 from psagml.methods.dual_uplink.uplink import Paths
-from psagml.model.link import Link
+from psagml.methods.link import Link
 from psagml.optim import learned
 from psagml.optim.meta import Task
 

@@ -11,13 +11,13 @@ from jaxtyping import Array
 
 from psagml.methods.dual_uplink.gradient import Point
 from psagml.methods.dual_uplink.tuning import TUNING
-from psagml.model.linalg import abs2, gram, matmul
-from psagml.model.link import Link
-from psagml.model.precoders import dual_directions, with_column_powers
-from psagml.model.rates import error_deviation
+from psagml.methods.link import Link
 from psagml.model.surfaces import as_pairs
+from psagml.numerics.linalg import abs2, gram, matmul
 from psagml.optim.ascent import Ascent, ascend
 from psagml.optim.transforms import for_blocks
+from psagml.physics.precoders import dual_directions, with_column_powers
+from psagml.physics.rates import error_deviation
 
 
 def precoder(link: Link, point: Point, v: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from psagml.methods.dual_uplink import powers
 from psagml.methods.dual_uplink.tuning import TUNING, StagePlan
-from psagml.model.link import Link
+from psagml.methods.link import Link
 from psagml.model.problem import Problem
 
 

@@ -14,16 +14,17 @@ import optax
 from jaxtyping import Array
 
 from psagml.forms import side_by_side
-from psagml.methods.dual_uplink import gradient, planes, powers
+from psagml.methods.dual_uplink import gradient, powers
 from psagml.methods.dual_uplink.gradient import Evaluation, Point
 from psagml.methods.dual_uplink.powers import Merit
 from psagml.methods.dual_uplink.schedule import Run, Stage
 from psagml.methods.dual_uplink.tuning import TUNING
 from psagml.methods.dual_uplink.uplink import Paths
-from psagml.model.link import Link
-from psagml.model.rates import LN2
+from psagml.methods.link import Link
+from psagml.numerics import planes
 from psagml.optim.ascent import finite_or_zero, select
 from psagml.optim.transforms import unit_columns
+from psagml.physics.rates import LN2
 
 Rule = Callable[[Run], optax.GradientTransformation]
 

@@ -9,10 +9,10 @@ from psagml.methods.dual_uplink import powers, uplink
 from psagml.methods.dual_uplink.gradient import Point
 from psagml.methods.dual_uplink.tuning import TUNING
 from psagml.methods.dual_uplink.uplink import Paths
-from psagml.model.linalg import abs2, matmul
-from psagml.model.link import Link
+from psagml.methods.link import Link
 from psagml.model.objectives import objective_of
 from psagml.model.surfaces import as_coordinates
+from psagml.numerics.linalg import abs2, matmul
 from psagml.optim.transforms import unit_columns
 
 

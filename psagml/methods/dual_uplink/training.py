@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from psagml.methods.dual_uplink import gradient, uplink
 from psagml.methods.dual_uplink.gradient import Evaluation, Point
-from psagml.model.link import Link
-from psagml.model.rates import LN2
+from psagml.methods.link import Link
 from psagml.optim.meta import Task
 from psagml.optim.transforms import for_blocks, stay_on_spheres
+from psagml.physics.rates import LN2
 
 
 def _uphill_from(link: Link, point: Point, hard: bool = False) -> tuple[Evaluation, Point]:

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.methods.dual_uplink import planes
-from psagml.methods.dual_uplink.planes import diagonal, off_diagonal, total
-from psagml.model.linalg import abs2, matmul, scale
-from psagml.model.link import Link
-from psagml.model.precoders import with_column_powers
+from psagml.methods.link import Link
+from psagml.numerics import planes
+from psagml.numerics.linalg import abs2, matmul, scale
+from psagml.numerics.planes import diagonal, off_diagonal, total
+from psagml.physics.precoders import with_column_powers
 
 _ROUNDING_SHARE = 0.01  # of E that rounding may take
 

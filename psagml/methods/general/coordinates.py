@@ -19,18 +19,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.methods.general import lanes
 from psagml.methods.general.tuning import Strides, Tuning
 from psagml.model.bounds import named_bounds
 from psagml.model.design import Design
-from psagml.model.linalg import abs2, matmul, peak, scale
-from psagml.model.metrics import design_of, spaces_of
 from psagml.model.objectives import objective_of
-from psagml.model.problem import Problem, Solution
-from psagml.model.rates import receivers_of
+from psagml.model.problem import Problem
 from psagml.model.spaces import Beams, Gain, Simplex
 from psagml.model.surfaces import as_coordinates, as_pairs
+from psagml.numerics import lanes
+from psagml.numerics.linalg import abs2, matmul, peak, scale
 from psagml.optim.multistart import across_lanes
+from psagml.physics.metrics import design_of, spaces_of
+from psagml.physics.rates import receivers_of
 
 Blocks = dict[str, Array]
 KINDS = Strides._fields
@@ -75,7 +75,7 @@ def _channel_map(G: Array, H: Array, reflects: Any) -> Callable[[Array], Array]:
 
 
 class Coordinates:
-    """For a problem that has been through `as_jax`. The surface stays at any `held` coefficients, (2, N)."""
+    """For a problem that has been through `prepare_problem`. The surface stays at any `held` coefficients, (2, N)."""
 
     def __init__(self, problem: Problem, tuning: Tuning, held: Array | None = None) -> None:
         self.problem, self.tuning, self.held, receivers = problem, tuning, held, receivers_of(problem)
@@ -298,7 +298,7 @@ class Coordinates:
                 blocks[f".{name}"] = space.moved(blocks[f".{name}"], drawn[f".{name}"])
         return self.joined(blocks)
 
-    def admitted(self, given: Solution, fallback: Array) -> Design:
+    def admitted(self, given: Design, fallback: Array) -> Design:
         """The nearest design that the surface and the budget allow. The variables that it lacks add nothing, if they
         can, and are else those of the `fallback` point.
         """

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.methods.general import lanes
 from psagml.methods.general.coordinates import Coordinates, Parts
 from psagml.model.bounds import bounds_of
-from psagml.model.metrics import Metrics, measure, shape_of_metric, with_shares
 from psagml.model.objectives import Terms, objective_of
 from psagml.model.problem import Problem
+from psagml.numerics import lanes
 from psagml.optim.ascent import finite_or_zero
 from psagml.optim.multistart import Landscape, Reading, across_lanes
+from psagml.physics.metrics import Metrics, measure, shape_of_metric, with_shares
 
 
 def limits_of(problem: Problem) -> Array:

@@ -10,15 +10,17 @@ from jaxtyping import Array, PRNGKeyArray
 
 from psagml.errors import InputError
 from psagml.methods.base import NEEDS, Method
+from psagml.methods.dual_uplink.method import Structured
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.relaxations import simpler_solution
 from psagml.methods.general.search import search
 from psagml.methods.general.tuning import TUNING, Tuning
-from psagml.methods.structured import Structured
-from psagml.model import slots
-from psagml.model.linalg import matmul
-from psagml.model.problem import Problem, Solution
+from psagml.model.design import Design
+from psagml.model.problem import Problem
+from psagml.model.solution import SearchResult
+from psagml.numerics.linalg import matmul
 from psagml.optim.multistart import LANES, Landscape, Rule
+from psagml.physics import slots
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,7 +37,7 @@ class General(Method):
 
     name = "general"
     supports = NEEDS
-    carries_on = True
+    takes_start = True
     quick_compile = older_emitters = True
     tuning: ClassVar[Tuning] = TUNING
     starts: int | None = None
@@ -53,18 +55,16 @@ class General(Method):
     def opening(self) -> Method:
         return dataclasses.replace(self, steps=max(self.steps or 0, self.tuning.steps))
 
-    def find(self, key: PRNGKeyArray, problem: Problem, start: Solution | None) -> Solution:
+    def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
         return self.search(key, problem, start)
 
     def search(
-        self, key: PRNGKeyArray, problem: Problem, start: Solution | None, held: Array | None = None
-    ) -> Solution:
+        self, key: PRNGKeyArray, problem: Problem, start: Design | None, held: Array | None = None
+    ) -> SearchResult:
         """With the surface `held` at these coefficients, if they are given."""
         if problem.in_slots:
             each = slots.for_each_slot(functools.partial(self._in_slot, key, held), problem, start)
-            return dataclasses.replace(
-                slots.joined(each), history=matmul(problem.weights, each.history) / problem.users
-            )
+            return SearchResult(slots.joined(each.design), matmul(problem.weights, each.history) / problem.users)
         coordinates, tuning = Coordinates(problem, self.tuning, held), self.tuning
         steps = tuning.steps if self.steps is None else self.steps
         if start is None:
@@ -81,10 +81,10 @@ class General(Method):
         """The starts, given random ones."""
         return points
 
-    def simpler(self, key: PRNGKeyArray, problem: Problem) -> Solution | None:
+    def simpler(self, key: PRNGKeyArray, problem: Problem) -> Design | None:
         return simpler_solution(key, problem, self)
 
-    def _in_slot(self, key: PRNGKeyArray, held: Array | None, slot: Problem, start: Any, user: Array) -> Solution:
+    def _in_slot(self, key: PRNGKeyArray, held: Array | None, slot: Problem, start: Any, user: Array) -> SearchResult:
         key = jax.random.fold_in(key, user)
         if self == General() and held is None and Structured().honours(slot):
             return Structured().find(key, slot, start)

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.meshes import on_each_device
+from psagml.backend.meshes import on_each_device
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.landscape import landscape_of
 from psagml.methods.general.tuning import TUNING
+from psagml.model.design import Design
 from psagml.model.objectives import objective_of
-from psagml.model.problem import Problem, Solution
+from psagml.model.problem import Problem
 from psagml.optim import lagrangian, multistart
 
 SETTLING, AVERAGED = 600, 64  # steps
@@ -41,7 +42,7 @@ _slope_alone.defvjp(
 )
 
 
-def _settled(problem: Problem, design: Solution, held: Array | None) -> tuple[tuple[Array, Array], Array]:
+def _settled(problem: Problem, design: Design, held: Array | None) -> tuple[tuple[Array, Array], Array]:
     """The last iterates with their prices, and the bounds' scales."""
     coordinates, rule = Coordinates(problem, TUNING, held), TUNING.adam()
     landscape, stage = landscape_of(coordinates), TUNING.pricing(SETTLING)
@@ -64,9 +65,7 @@ def _settled(problem: Problem, design: Solution, held: Array | None) -> tuple[tu
     return seen, climbers.scales
 
 
-def priced(
-    problem: Problem, design: Solution, feasible: Array, moves_surface: bool, hold: Callable[[Any], Any]
-) -> Array:
+def priced(problem: Problem, design: Design, feasible: Array, moves_surface: bool, hold: Callable[[Any], Any]) -> Array:
     """0, with the slope of the optimised value.
 
     Args:

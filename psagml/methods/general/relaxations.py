@@ -7,22 +7,23 @@ from jaxtyping import PRNGKeyArray
 
 from psagml.errors import InputError
 from psagml.methods.base import Method
-from psagml.methods.structured import Structured
-from psagml.model.metrics import outline
+from psagml.methods.dual_uplink.method import Structured
+from psagml.model.design import Design
 from psagml.model.objectives import objective_of
-from psagml.model.posing import check_posed
-from psagml.model.problem import Problem, Solution
+from psagml.model.problem import Problem
+from psagml.physics.metrics import infer_shapes
+from psagml.scoring.formulation import check_formulation
 
 
 def _without_optional_systems(problem: Problem) -> Problem | None:
     bare = dataclasses.replace(problem, system=[system for system in problem.systems if not system.optional])
     try:
-        known = outline(bare).metrics
+        known = infer_shapes(bare).metrics
         kept: dict[str, Any] = {
             side: {n: x for n, x in (getattr(bare, side) or {}).items() if n in known}
             for side in ("at_most", "at_least")
         }
-        check_posed(bare := dataclasses.replace(bare, **kept))
+        check_formulation(bare := dataclasses.replace(bare, **kept))
     except InputError:  # the objective or another system needs what was taken out
         return None
     return bare
@@ -46,13 +47,13 @@ def _for_the_dual_uplink(problem: Problem) -> Problem:
     return simpler
 
 
-def simpler_solution(key: PRNGKeyArray, problem: Problem, general: Method) -> Solution | None:
+def simpler_solution(key: PRNGKeyArray, problem: Problem, general: Method) -> Design | None:
     """The very design that the simpler problem gets by default with this key. None if there is no such problem."""
     if any(system.optional for system in problem.systems):
         if (bare := _without_optional_systems(problem)) is None:
             return None
         by_duality = objective_of(bare).built_in and Structured().honours(bare)
-        return (Structured() if by_duality else general).find(key, bare, None)
+        return (Structured() if by_duality else general).find(key, bare, None).design
     if problem.systems or objective_of(problem).needs_listeners:
         return None
-    return Structured().find(key, _for_the_dual_uplink(problem), None)
+    return Structured().find(key, _for_the_dual_uplink(problem), None).design

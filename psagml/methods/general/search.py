@@ -1,6 +1,5 @@
 """One search: its starts, their competition, and an exact choice among the finalists."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -13,15 +12,16 @@ from psagml.methods.general.coordinates import Coordinates, Parts
 from psagml.methods.general.landscape import bounded, gain_of, landscape_of, limits_of
 from psagml.model.bounds import named_bounds
 from psagml.model.design import Design
-from psagml.model.problem import Problem, Solution
-from psagml.model.scoring import judged_metrics, scored
+from psagml.model.problem import Problem
+from psagml.model.solution import SearchResult
 from psagml.model.spaces import Gain, Simplex
 from psagml.optim import lagrangian, multistart
 from psagml.optim.multistart import Best, Landscape, Stage, across_lanes
+from psagml.scoring.evaluation import judged_metrics, score_design
 
 
-def _as_solution(design: Design) -> Solution:
-    return Solution(design.W, design.v_t, design.v_r, None, None, variables=dict(design.variables))
+def _as_solution(design: Design) -> Design:
+    return Design(*design.parts)
 
 
 def shortfall_of(problem: Problem, metrics: dict[str, Array]) -> Array:
@@ -31,11 +31,11 @@ def shortfall_of(problem: Problem, metrics: dict[str, Array]) -> Array:
     return jnp.maximum(over.max(initial=-1) - 2 * multistart.MET, 0)
 
 
-def _best_of(problem: Problem, designs: Solution) -> Array:
+def _best_of(problem: Problem, designs: Design) -> Array:
     """By their exact scores, which the search's own arithmetic may miss in a deep null."""
 
-    def merit(design: Solution) -> tuple[Array, Array]:
-        found = scored(problem, *design.parts, bool(problem.csi_error))
+    def merit(design: Design) -> tuple[Array, Array]:
+        found = score_design(problem, *design.parts, bool(problem.csi_error))
         shortfall = shortfall_of(problem, metrics := judged_metrics(found.metrics))
         shortfall = jnp.where(found.feasible | (shortfall > 0), shortfall, 1e3) + 1e6 * jnp.isnan(found.value)
         return shortfall, jnp.nan_to_num(gain_of(problem, metrics), nan=-np.inf)
@@ -80,9 +80,9 @@ def search(
     coordinates: Coordinates,
     rule: multistart.Rule,
     stages: list[Stage],
-    given: Solution | None = None,
+    given: Design | None = None,
     begin: Callable[[PRNGKeyArray, Coordinates, Landscape, Array], Array] | None = None,
-) -> Solution:
+) -> SearchResult:
     """The best design found. It is never worse than the `given` one, which is among the starts.
 
     `begin` makes the starts of a full search from random ones.
@@ -105,4 +105,4 @@ def search(
     designs = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), finalists, *incumbents)
     best = _best_of(coordinates.problem, designs)
     history = found.history[:, jnp.where(best < found.history.shape[1], best, 0)]
-    return dataclasses.replace(jax.tree.map(lambda leaf: leaf[best], designs), history=history)
+    return SearchResult(jax.tree.map(lambda leaf: leaf[best], designs), history)

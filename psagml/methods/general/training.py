@@ -17,10 +17,10 @@ from psagml.methods.general.landscape import gain_of, landscape_of, limits_of
 from psagml.methods.general.search import random_points, search, shortfall_of
 from psagml.methods.general.tuning import TUNING
 from psagml.model.problem import Problem
-from psagml.model.scoring import judged_metrics, scored
 from psagml.optim import multistart
 from psagml.optim.meta import Episode, Task
 from psagml.optim.multistart import LANES, Climbers, LaneRule
+from psagml.scoring.evaluation import judged_metrics, score_design
 
 UNROLL = 16
 HORIZONS = (64, 96, 128, 192)
@@ -70,8 +70,8 @@ def task(rule_for: RuleFor, init: Callable[[Array], Any]) -> Task:
     def validate(params: Any, problem: Problem, start: Start) -> Array:
         coordinates, stages = Coordinates(problem, TUNING), TUNING.stages(LANES, VALIDATION_STEPS, False, rounds=0)
         rule = rule_for(params, coordinates)
-        found = search(jax.random.key(0), coordinates, rule, stages, begin=lambda *_: start.points)
-        found = scored(problem, *found.parts)
+        searched = search(jax.random.key(0), coordinates, rule, stages, begin=lambda *_: start.points)
+        found = score_design(problem, *searched.design.parts)
         metrics = judged_metrics(found.metrics)
         gain = gain_of(problem, metrics)
         return gain - jnp.abs(gain) * jnp.minimum(MISSING * shortfall_of(problem, metrics), 1)

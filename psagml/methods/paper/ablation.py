@@ -7,13 +7,14 @@ import optax
 from jaxtyping import PRNGKeyArray
 
 from psagml.methods.base import Method
+from psagml.methods.link import Link
 from psagml.methods.paper.coordinates import FOLLOWING
 from psagml.methods.paper.plus import LEARNED_SWARM, PsaGmlPlus
 from psagml.methods.paper.psa_gml import PsaGml
 from psagml.methods.paper.pso import Pso
 from psagml.methods.paper.refinement import PsoAdam, Rule, refine
-from psagml.model.link import Link
-from psagml.model.problem import Problem, Solution
+from psagml.model.problem import Problem
+from psagml.model.solution import SearchResult
 from psagml.optim.swarm import Coefficients
 from psagml.optim.transforms import fade_out
 
@@ -39,7 +40,7 @@ class FollowingAdam(PsoAdam):
     def rule(self) -> Rule:
         return following_adam(self.step_size, *self.decays, self.steps)
 
-    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
+    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         return refine(problem, link, self.start(key, link), FOLLOWING, self.rule(), self.steps)
 
 

@@ -16,7 +16,8 @@ from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.search import random_points
 from psagml.methods.general.swarm_start import swarmed
 from psagml.methods.general.tuning import TUNING
-from psagml.model.problem import Problem, Solution
+from psagml.model.design import Design
+from psagml.model.problem import Problem
 from psagml.optim.corrected_adam import corrected_adam
 from psagml.optim.learned import direct_lstm
 from psagml.optim.multistart import LANES, Landscape, LaneRule
@@ -69,5 +70,5 @@ class SwarmThenLstm(General):
         best = swarmed(swarm_key, landscape, particles, np.reshape(self.schedule, (-1, 3)))[:, : LANES // 2]
         return points.at[:, -best.shape[1] :].set(best)
 
-    def simpler(self, key: PRNGKeyArray, problem: Problem) -> Solution | None:
+    def simpler(self, key: PRNGKeyArray, problem: Problem) -> Design | None:
         return None

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from psagml.model.linalg import abs2, gram, hermitian_inverse, matmul, peak, scale
-from psagml.model.link import Link
-from psagml.model.precoders import at_full_power, collapsed, dual_directions, pseudo_inverse, zero_forcing
-from psagml.model.rates import bits_per_use
+from psagml.methods.link import Link
 from psagml.model.surfaces import energy_splitting
+from psagml.numerics.linalg import abs2, gram, hermitian_inverse, matmul, peak, scale
+from psagml.physics.precoders import at_full_power, collapsed, dual_directions, pseudo_inverse, zero_forcing
+from psagml.physics.rates import bits_per_use
 
 Xi = dict[str, Array]  # "surface": the split and both phases, (3N,); "precoder": a K × K matrix's parts, (2, K, K)
 

@@ -17,7 +17,9 @@ from psagml.methods.paper.coordinates import FOLLOWING
 from psagml.methods.paper.psa_gml import PsaGml, lstm_for_each_block
 from psagml.methods.paper.pso import Schedule, swarm_schedule
 from psagml.methods.paper.refinement import Rule
-from psagml.model.problem import Problem, Solution
+from psagml.model.design import Design
+from psagml.model.problem import Problem
+from psagml.model.solution import SearchResult
 from psagml.optim import corrected_adam
 from psagml.optim.learned import direct_lstm
 from psagml.optim.meta import Task
@@ -52,7 +54,7 @@ class PsaGmlPlus(PsaGml):
     network = "psa-gml-plus"
     coordinates = FOLLOWING
     supports = NEEDS
-    carries_on = True
+    takes_start = True
     iterations: int = LEARNED_SWARM["iterations"]
     inertia: Schedule = LEARNED_SWARM["inertia"]
     cognitive: Schedule = LEARNED_SWARM["cognitive"]
@@ -70,7 +72,7 @@ class PsaGmlPlus(PsaGml):
     def _for_any_system(self) -> bool:
         return self.weights is not None and NETWORK in self.weights.params
 
-    def find(self, key: PRNGKeyArray, problem: Problem, start: Solution | None) -> Solution:
+    def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
         if not (needs(problem) or self._for_any_system or start is not None):
             return super().find(key, problem, start)
         return self.on_any_system().find(key, problem, start)

@@ -8,11 +8,12 @@ import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from psagml.methods.base import Learned
+from psagml.methods.link import Link
 from psagml.methods.paper.coordinates import PAPER, Coordinates, Xi, random_particle
 from psagml.methods.paper.pso import Pso, Schedule, settle_swarm, swarm_search
 from psagml.methods.paper.refinement import Rule, refine
-from psagml.model.link import Link
-from psagml.model.problem import Problem, Solution
+from psagml.model.problem import Problem
+from psagml.model.solution import SearchResult
 from psagml.optim import learned
 from psagml.optim.learned import direct_lstm
 from psagml.optim.meta import Task
@@ -55,7 +56,7 @@ class LstmRefined(Learned):
     def rule(self) -> Rule:
         return self.rule_with(self.params, self.steps)
 
-    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
+    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         return refine(problem, link, self.start(key, link), self.coordinates, self.rule(), self.steps)
 
     def init_params(self, key: PRNGKeyArray) -> dict[str, Any]:

@@ -7,13 +7,14 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from psagml.errors import InputError, plain, require_number
+from psagml.errors import InputError, as_python_scalar, require_number
 from psagml.methods.base import Method
+from psagml.methods.link import Link
 from psagml.methods.paper import coordinates
-from psagml.model.link import Link
-from psagml.model.precoders import zero_forcing
-from psagml.model.problem import Problem, Solution
+from psagml.model.problem import Problem
+from psagml.model.solution import SearchResult
 from psagml.optim import swarm
+from psagml.physics.precoders import zero_forcing
 
 Schedule: TypeAlias = float | tuple[float, ...]  # constant, or values spread evenly over the iterations
 
@@ -23,7 +24,7 @@ def settle_swarm(method: Any) -> None:
     for name in swarm.Coefficients._fields:
         given = getattr(method, name)
         several = isinstance(given, list | tuple) or np.ndim(given) > 0
-        values = tuple(map(plain, given if several else [given]))
+        values = tuple(map(as_python_scalar, given if several else [given]))
         if not values:
             raise InputError(f"{name} must be a number or a sequence of numbers, not an empty one")
         for value in values:
@@ -85,6 +86,6 @@ class Pso(SwarmStarted):
     def precoder(self, link: Link, v: Array) -> Array:
         return zero_forcing(link.channel(v))
 
-    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
+    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         particle, history = self.search(key, link)
         return link.solution(problem, *coordinates.particle_design(link, particle), history)

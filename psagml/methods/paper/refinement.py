@@ -7,16 +7,19 @@ from typing import TypeAlias
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
+from psagml.methods.link import Link
 from psagml.methods.paper.coordinates import PAPER, Coordinates, particle_coefficients
 from psagml.methods.paper.pso import SwarmStarted
-from psagml.model.link import Link
-from psagml.model.problem import Problem, Solution
+from psagml.model.problem import Problem
+from psagml.model.solution import SearchResult
 from psagml.optim.ascent import improve
 
 Rule: TypeAlias = optax.GradientTransformation
 
 
-def refine(problem: Problem, link: Link, particle: Array, coordinates: Coordinates, rule: Rule, steps: int) -> Solution:
+def refine(
+    problem: Problem, link: Link, particle: Array, coordinates: Coordinates, rule: Rule, steps: int
+) -> SearchResult:
     """The best of `steps` steps from a particle. Its own zero-forcing design stays in the running."""
     xi, A, W = coordinates.warm_start(link, particle)
     unrefined = (link.wsr(A, W), (W, particle_coefficients(particle)))
@@ -42,7 +45,7 @@ class PsoSgd(SwarmStarted):
     def rule(self) -> Rule:
         return optax.sgd(self.step_size)
 
-    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
+    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         return refine(problem, link, self.start(key, link), PAPER, self.rule(), self.steps)
 
 
@@ -63,5 +66,5 @@ class PsoAdam(SwarmStarted):
     def rule(self) -> Rule:
         return optax.adam(self.step_size)
 
-    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> Solution:
+    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         return refine(problem, link, self.start(key, link), PAPER, self.rule(), self.steps)

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from psagml.methods.dual_uplink.powers import balancing, least_power, minimum_rates, pricing, targets
 from psagml.methods.dual_uplink.powers.state import LOG_OFF, Assessment, Merit, OperatingPoint
 from psagml.methods.dual_uplink.uplink import in_slot
-from psagml.model.link import Link
+from psagml.methods.link import Link
 from psagml.model.objectives import objective_of
 
 __all__ = ["LOG_OFF", "Assessment", "Merit", "OperatingPoint", "assess", "has_targets", "remembers", "stepped"]

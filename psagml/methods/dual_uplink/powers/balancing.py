@@ -6,12 +6,12 @@ To first order the common level L solves Σ_k c_k max(minimum_k, L) = allowance,
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from psagml.methods.dual_uplink.planes import total
 from psagml.methods.dual_uplink.powers import targets
 from psagml.methods.dual_uplink.powers.state import TINY, Assessment, Merit, OperatingPoint
 from psagml.methods.dual_uplink.uplink import in_slot, sharing
-from psagml.model.link import Link
-from psagml.model.rates import LN2
+from psagml.methods.link import Link
+from psagml.numerics.planes import total
+from psagml.physics.rates import LN2
 
 _UNLIMITED = 1e30  # the level of a slot in which no rate counts
 

@@ -5,10 +5,10 @@ To first order it is slot_power · exp(Σ_k c_k (target_k - rate_k)), where c ho
 
 import jax.numpy as jnp
 
-from psagml.methods.dual_uplink.planes import total
 from psagml.methods.dual_uplink.powers import targets
 from psagml.methods.dual_uplink.powers.state import Assessment, Merit, OperatingPoint
 from psagml.methods.dual_uplink.uplink import in_slot
+from psagml.numerics.planes import total
 
 
 def assess(at: OperatingPoint) -> Assessment:

@@ -8,12 +8,12 @@ Lagrangian, which corrects the objective to first order for targets that are not
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from psagml.methods.dual_uplink.planes import times, total
 from psagml.methods.dual_uplink.powers import pricing, targets
 from psagml.methods.dual_uplink.powers.state import TINY, Assessment, Merit, OperatingPoint
 from psagml.methods.dual_uplink.powers.utility import utility
 from psagml.methods.dual_uplink.uplink import in_slot
 from psagml.model.objectives import objective_of
+from psagml.numerics.planes import times, total
 
 _HIGHEST_PRICE = 1e12  # of power, when the free streams have next to none
 

@@ -10,12 +10,12 @@ is the price of the slot's power. Each log power steps by the logarithm of the l
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from psagml.methods.dual_uplink.planes import times
 from psagml.methods.dual_uplink.powers.state import TINY, Assessment, Merit, OperatingPoint
 from psagml.methods.dual_uplink.powers.utility import Utility, utility
 from psagml.methods.dual_uplink.tuning import TUNING
 from psagml.methods.dual_uplink.uplink import in_slot
 from psagml.model.objectives import objective_of
+from psagml.numerics.planes import times
 
 
 def power_steps(at: OperatingPoint, slopes: Array, rate_weights: Array, price: Array | float) -> Array:

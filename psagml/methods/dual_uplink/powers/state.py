@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.methods.dual_uplink.planes import total
 from psagml.methods.dual_uplink.uplink import Uplink, in_slot
-from psagml.model.link import Link
+from psagml.methods.link import Link
+from psagml.numerics.planes import total
 
 LOG_OFF = -50.0  # the least log power: a stream that is switched off
 TINY = 1e-30  # against 0 / 0, and well above float32's underflow

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from psagml.methods.dual_uplink import planes
-from psagml.methods.dual_uplink.planes import times
 from psagml.methods.dual_uplink.powers.state import LEAST_ELASTICITY, TINY, Assessment, Binding, OperatingPoint
 from psagml.methods.dual_uplink.tuning import TUNING
 from psagml.methods.dual_uplink.uplink import Uplink, in_slot, sharing
-from psagml.model.link import Link
-from psagml.model.rates import LN2
+from psagml.methods.link import Link
+from psagml.numerics import planes
+from psagml.numerics.planes import times
+from psagml.physics.rates import LN2
 
 _MARGIN = 1 + 3e-5  # on a minimum rate, against rounding: a third of the tolerance of `feasible`
 _HIGHEST_TARGET = 60.0  # in nats, so that its SINR stays within float32

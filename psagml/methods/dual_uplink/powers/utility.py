@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from psagml.methods.dual_uplink.planes import total
 from psagml.methods.dual_uplink.powers.state import OperatingPoint
 from psagml.methods.dual_uplink.uplink import sharing
-from psagml.model.link import Link
+from psagml.methods.link import Link
 from psagml.model.objectives import objective_of
-from psagml.model.rates import LN2
+from psagml.numerics.planes import total
 from psagml.optim.ascent import finite_or_zero
+from psagml.physics.rates import LN2
 
 _DIFFERENCE = 0.02  # in the log power. It balances float32's rounding against the curvature
 

@@ -1,0 +1,41 @@
+"""The baseline that optimises everything but the surface."""
+
+import dataclasses
+
+import jax
+from jaxtyping import PRNGKeyArray
+
+from psagml.methods.base import NEEDS, Method
+from psagml.methods.baselines.random import random_coefficients
+from psagml.methods.dual_uplink import duality
+from psagml.methods.dual_uplink.method import best_precoder
+from psagml.methods.general import General
+from psagml.methods.link import Link
+from psagml.model.problem import Problem
+from psagml.model.solution import SearchResult
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RandomSurface(Method):
+    """The surface that `random` draws, with the best precoder and variables for the objective.
+
+    Attributes:
+        starts: Random allocations of the power that compete to be finished; four times as many in `general`'s search.
+        steps: Steps of each; likewise four times as many.
+    """
+
+    name = "random-surface"
+    supports = NEEDS
+    ignores_channels = quick_compile = True
+    starts: int = 8
+    steps: int = 60
+
+    def padded_axes(self, problem: Problem) -> tuple[str, ...]:
+        return () if duality.obstacle(problem) else ("Nt",)  # more elements would draw another surface
+
+    def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
+        v = random_coefficients(key, link)
+        if duality.obstacle(problem):
+            general = General(starts=4 * self.starts, steps=4 * self.steps)
+            return general.search(key, problem, None, held=v)
+        return best_precoder(jax.random.fold_in(key, 1), problem, link, v, self.starts, self.steps)
