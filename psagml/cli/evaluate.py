@@ -11,7 +11,7 @@ import numpy as np
 
 from psagml.cli import display, inputs
 from psagml.files import names
-from psagml.files.designs import read_design
+from psagml.files.designs import StoredDesign, read_design
 from psagml.files.results import design_record
 from psagml.model import fields
 from psagml.model.bounds import bounds_of
@@ -36,7 +36,9 @@ def _summarise(problems: Problem, solutions: Solution, method: str) -> None:
     display.summarise(whole, dataclasses.replace(problems, min_rates=None, at_most=None, at_least=None))
 
 
-def _false_claims(design: StoredDesign, problems: Problem, solutions: Solution, record: Mapping[str, Any]) -> Iterator[str]:
+def _false_claims(
+    design: StoredDesign, problems: Problem, solutions: Solution, record: Mapping[str, Any]
+) -> Iterator[str]:
     same = record.get("objective") == problems.objective and objective_of(problems) != WSR
     claims = {"wsr": "WSR"} | ({"value": "value"} if same else {})
     for name in filter(design.claims.__contains__, claims):
