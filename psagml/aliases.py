@@ -6,6 +6,7 @@
 With one antenna for each user, R = S = K. A leading `*batch` stands for an axis of realizations that may be absent.
 """
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 # A NumPy or a JAX array, for use with a shape, as in `Complex[AnyArray, "N Nt"]`. Problems and solutions hold NumPy
@@ -17,3 +18,11 @@ ArrayModule: TypeAlias = Any
 
 # Arrays in any nest of tuples, dicts and registered dataclasses.
 PyTree: TypeAlias = Any
+
+Shape: TypeAlias = tuple[int, ...]
+
+# What a design achieves, by name: `rates` (K,), `transmit_power` (), and so on.
+Metrics: TypeAlias = dict[str, AnyArray]
+
+# The values of a design's variables, by name.
+Variables: TypeAlias = Mapping[str, AnyArray]

@@ -1,66 +1,92 @@
-"""Bounds on metrics: `at_most` and `at_least` by a metric's name, or flat as `max_NAME` and `min_NAME`."""
+"""Bounds on metrics.
+
+A problem holds them in the dicts `at_most` and `at_least`, by the metric's name. Flags, files and sweeps use flat
+names instead: `max_NAME` for an upper bound and `min_NAME` for a lower one.
+"""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeAlias
 
-import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Float
 
-from psagml.errors import InputError, is_concrete
-from psagml.model.spaces import TOLERANCE
+from psagml.aliases import AnyArray
+from psagml.errors import InputError
+from psagml.model.fields import as_one_leaf
 
+Limits: TypeAlias = dict[str, AnyArray]  # by the metric's name
 PREFIXES = {"at_most": "max_", "at_least": "min_"}
+TOLERANCE = 1e-4  # the relative amount by which a design may miss any constraint and still count as feasible
+
+
+class HasBounds(Protocol):
+    """A `Problem` or a `Scenario`."""
+
+    @property
+    def at_most(self) -> Limits | None: ...
+    @property
+    def at_least(self) -> Limits | None: ...
+    @property
+    def min_rates(self) -> AnyArray: ...
 
 
 class Bound(NamedTuple):
+    """metric ≤ limit if it is an `upper` bound, and metric ≥ limit if not, in every entry."""
+
     metric: str
     upper: bool
-    limit: Any
+    limit: Float[AnyArray, "..."]
 
     @property
     def name(self) -> str:
-        """Its flat name."""
+        """Its flat name, such as `max_antenna_power`."""
         return PREFIXES["at_most" if self.upper else "at_least"] + self.metric
 
-    def met(self, xp: Any, value: Any) -> Any:
-        """For each entry, to the tolerance. A NaN never is."""
-        limit = xp.broadcast_to(self.limit, xp.shape(value))
-        slack = TOLERANCE * xp.where(xp.isfinite(limit), xp.abs(limit), 0)
-        return value <= limit + slack if self.upper else value >= limit - slack
 
-
-def tidy_bounds(field: str, given: Any) -> dict[str, Any] | None:
+def tidy_bounds(field: str, given: object) -> Limits | None:
+    """What a user gave for `at_most` or `at_least`, sorted by name and with lists as arrays. None if it is empty."""
     if given is None:
         return None
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise InputError(f'{field} must be a dict from the names of metrics to bounds, such as {{"antenna_power": 1}}')
-    return {
-        name: (np if is_concrete(limit) else jnp).asarray(limit) if isinstance(limit, list | tuple) else limit
-        for name, limit in sorted(given.items())
-    } or None
+    return {name: as_one_leaf(given[name]) for name in sorted(given)} or None
 
 
-def named_bounds(holder: Any) -> list[Bound]:
-    """Those in `at_most` and `at_least`."""
-    sides = ((True, holder.at_most), (False, holder.at_least))
-    listed = (Bound(name, upper, limit) for upper, side in sides for name, limit in (side or {}).items())
-    return [bound for bound in listed if bound.limit is not None]
+def named_bounds(holder: HasBounds) -> list[Bound]:
+    """The bounds in `at_most`, and then those in `at_least`."""
+    upper = [Bound(metric, True, limit) for metric, limit in (holder.at_most or {}).items()]
+    lower = [Bound(metric, False, limit) for metric, limit in (holder.at_least or {}).items()]
+    return [bound for bound in upper + lower if bound.limit is not None]
 
 
-def bounds_of(problem: Any) -> list[Bound]:
-    """Every bound but the power budget, with `min_rates` among them."""
-    return named_bounds(problem) + [Bound("rates", False, problem.min_rates)] * (problem.min_rates is not None)
+def bounds_of(problem: HasBounds) -> list[Bound]:
+    """Every bound but the power budget: the named ones, and then `min_rates`."""
+    bounds = named_bounds(problem)
+    if problem.min_rates is not None:
+        bounds.append(Bound("rates", False, problem.min_rates))
+    return bounds
 
 
 def split_flat(name: str) -> tuple[str, str] | None:
-    """For `max_gain`, ("at_most", "gain"). None if it is no bound's flat name."""
-    return next(((field, name[len(p) :]) for field, p in PREFIXES.items() if name.startswith(p) and name != p), None)
+    """The field and the metric of a bound's flat name: ("at_most", "gain") for `max_gain`. None for any other name."""
+    for field, prefix in PREFIXES.items():
+        if name.startswith(prefix) and name != prefix:
+            return field, name.removeprefix(prefix)
+    return None
 
 
-def with_flat_bounds(holder: Any, values: Mapping[str, Any]) -> dict[str, Any]:
-    """Its `at_most` and `at_least`, with these flat names set. None removes a bound, and `min_rates` is a field."""
+def with_flat_bounds(holder: HasBounds, values: Mapping[str, AnyArray]) -> dict[str, Limits | None]:
+    """New values for `at_most` and `at_least`, with the bounds of these flat names set. None removes a bound.
+
+    `min_rates` is a field of its own, so setting it only removes a lower bound on `rates` from `at_least`.
+    """
     sides = {field: dict(getattr(holder, field) or {}) for field in PREFIXES}
     for name, limit in values.items():
-        if parts := split_flat(name):
-            sides[parts[0]][parts[1]] = None if name == "min_rates" else limit
-    return {field: {name: x for name, x in side.items() if x is not None} or None for field, side in sides.items()}
+        parts = split_flat(name)
+        if parts is None:
+            continue
+        field, metric = parts
+        if limit is None or name == "min_rates":
+            sides[field].pop(metric, None)
+        else:
+            sides[field][metric] = limit
+    return {field: limits or None for field, limits in sides.items()}

@@ -1,23 +1,25 @@
-"""What receivers hear."""
+"""What receivers hear, as a system's `decode` hook is given it."""
 
 from typing import NamedTuple
 
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 
 class Reception(NamedTuple):
     """The powers that single-antenna receivers hear, in units of `noise_power`.
 
+    User k's SINR in the plain model is `signals[k, k]` over the rest of row k plus `floor[k]`.
+
     Attributes:
-        signals: The power of user j's beam at user k, (K, K).
-        floor: What else user k hears, (K,): its noise, and every other beam that it does not cancel.
-        cancelled: For each `Beams` variable that users decode and cancel, its power at each user, (K, columns).
-        overheard: The power of user j's beam at listener e, (E, K).
-        listener_floor: What else each listener hears, (E,).
+        signals: Entry (k, j) is the power of user j's beam at user k, (K, K).
+        floor: All else that each user hears, (K,): its noise, and every further beam that it does not cancel.
+        cancelled: For each `Beams` variable that the users decode and cancel, its power at each user, (K, columns).
+        overheard: Entry (e, j) is the power of user j's beam at listener e, (E, K).
+        listener_floor: All else that each listener hears, (E,).
     """
 
-    signals: Array
-    floor: Array
-    cancelled: dict[str, Array]
-    overheard: Array
-    listener_floor: Array
+    signals: Float[Array, "K K"]
+    floor: Float[Array, " K"]
+    cancelled: dict[str, Float[Array, "K columns"]]
+    overheard: Float[Array, "E K"]
+    listener_floor: Float[Array, " E"]

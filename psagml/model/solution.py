@@ -5,11 +5,28 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
 
+from psagml.aliases import AnyArray, Metrics, Variables
 from psagml.model.design import Design
-from psagml.model.fields import Batchable, Declaration, array, declared, nested, pytree, static
+from psagml.model.fields import Batchable, Declaration, array, declared, pytree, static, traced
 
-NAMED = ("variables", "metrics")
+DESIGN = ("W", "v_t", "v_r")  # the arrays that every design has
+NAMED = ("variables", "metrics")  # the fields that hold further arrays by name
+
+
+class SearchResult(NamedTuple):
+    """What a method's search gives, before its design is scored.
+
+    Attributes:
+        design: The design that it chose, in the problem's units.
+        history: The WSR at the start and after each step of its last stage, in bit/s/Hz.
+        converged: For a method with a tolerance, whether it met that before its limit on iterations.
+    """
+
+    design: Design
+    history: Float[Array, " steps"]
+    converged: Bool[Array, ""] | None = None
 
 
 @pytree
@@ -19,80 +36,77 @@ class Solution(Batchable):
 
     Attributes:
         W: The precoder, (Nt, K), or with `streams` columns for each user.
-        v_t: Transmission coefficients, (N,).
-        v_r: Reflection coefficients, (N,).
+        v_t: The transmission coefficients, (N,).
+        v_r: The reflection coefficients, (N,).
         rates: Each user's rate under this design, (K,), in bit/s/Hz.
         wsr: The weighted sum of `rates`.
-        history: If asked for, the WSR at the start and after each step of the method's last stage.
-        converged: For methods with a tolerance, False if the iteration limit came first.
+        history: If it was asked for, the WSR at the start and after each step of the method's last stage.
+        converged: For a method with a tolerance, False if its limit on iterations came first.
         expected_wsr: Under a channel error, the mean WSR over independent draws of the true channels.
         method: The name of the method that made it.
-        value: The problem's objective.
-        transmit_power: The power of all beams, or its average over the time slots.
-        feasible: Whether every bound is met within the power budget, all to 1e-4 relatively.
-        variables: The rest of the design, by name: a system's other beams, shares or order.
+        value: The value of the problem's objective.
+        transmit_power: The power of all beams, averaged over any time slots.
+        feasible: Whether every bound and the power budget are met, each to 1e-4 relatively.
+        variables: The rest of the design by name, such as a system's further beams, shares or decoding order.
         metrics: All that the design achieves, by name.
     """
 
-    W: Any = array("Nt", "S", kind=complex)
-    v_t: Any = array("N", kind=complex)
-    v_r: Any = array("N", kind=complex)
-    rates: Any = array("K")
-    wsr: Any = array()
-    history: Any = array("steps", default=None)
-    converged: Any = array(kind=bool, default=None)
-    expected_wsr: Any = array(default=None)
+    W: Complex[AnyArray, "*batch Nt S"] = array("Nt", "S", kind=complex)
+    v_t: Complex[AnyArray, "*batch N"] = array("N", kind=complex)
+    v_r: Complex[AnyArray, "*batch N"] = array("N", kind=complex)
+    rates: Float[AnyArray, "*batch K"] = array("K")
+    wsr: Float[AnyArray, "*batch"] = array()
+    history: Float[AnyArray, "*batch steps"] = array("steps", default=None)
+    converged: Bool[AnyArray, "*batch"] = array(kind=bool, default=None)
+    expected_wsr: Float[AnyArray, "*batch"] = array(default=None)
     method: str = static("")
-    value: Any = array(default=None)
-    transmit_power: Any = array(default=None)
-    feasible: Any = array(kind=bool, default=None)
-    variables: Any = nested(default_factory=dict)
-    metrics: Any = nested(default_factory=dict)
-
-    @classmethod
-    def of(cls, flat: Mapping[str, Any], method: str = "") -> "Solution":
-        """The inverse of `fields.arrays`."""
-        own = {"rates": None, "wsr": None} | {name: flat[name] for name in flat if name in declared(cls)}
-        return cls(**own, **cls(None, None, None, None, None).nested_changes(flat), method=method)
-
-    @property
-    def parts(self) -> tuple[Any, Any, Any, Any]:
-        """What `evaluate` takes after the problem."""
-        return self.W, self.v_t, self.v_r, self.variables
+    value: Float[AnyArray, "*batch"] = array(default=None)
+    transmit_power: Float[AnyArray, "*batch"] = array(default=None)
+    feasible: Bool[AnyArray, "*batch"] = array(kind=bool, default=None)
+    variables: dict[str, AnyArray] = traced(default_factory=dict)
+    metrics: Metrics = traced(default_factory=dict)
 
     @classmethod
     def unscored(cls, design: Design, **fields: Any) -> "Solution":
-        """A solution that holds this design and these further fields, and no rates yet."""
-        return cls(design.W, design.v_t, design.v_r, None, None, variables=dict(design.variables), **fields)
+        """A solution that holds this design and these further fields. The scores that are not given are None."""
+        given = {"rates": None, "wsr": None, **fields}
+        return cls(design.W, design.v_t, design.v_r, variables=dict(design.variables), **given)
+
+    @classmethod
+    def of(cls, flat: Mapping[str, AnyArray], method: str = "") -> "Solution":
+        """The solution whose arrays have these flat names, such as `W` and `variables.order`."""
+        own = {"rates": None, "wsr": None} | {name: value for name, value in flat.items() if name in declared(cls)}
+        return cls(**own, **_by_field(flat), method=method)
 
     def design(self) -> Design:
-        """With nothing but what was chosen."""
-        return Design(self.W, self.v_t, self.v_r, self.variables)
+        """What was chosen, without its scores."""
+        return Design(self.W, self.v_t, self.v_r, dict(self.variables or {}))
 
-    def nested_arrays(self) -> dict[str, Any]:
-        """Under names such as `variables.order`."""
+    @property
+    def parts(self) -> tuple[AnyArray, AnyArray, AnyArray, Variables]:
+        """`W`, `v_t`, `v_r` and `variables`, which is what `evaluate` takes after the problem."""
+        return self.W, self.v_t, self.v_r, self.variables
+
+    def nested_arrays(self) -> dict[str, AnyArray]:
+        """The variables and the metrics, under flat names such as `variables.order`."""
         return {f"{field}.{name}": value for field in NAMED for name, value in (getattr(self, field) or {}).items()}
 
     def nested_declarations(self) -> dict[str, Declaration]:
-        """They have an axis of realizations if the precoder has."""
-        lead = int(np.ndim(self.W) > 2)
-        return {name: Declaration(("?",) * (np.ndim(x) - lead), float) for name, x in self.nested_arrays().items()}
+        """Their axes have no names. They have an axis of realizations if the precoder has one."""
+        batch_axes = 1 if np.ndim(self.W) > len(self.own_declarations()["W"].axes) else 0
+        ranks = {name: np.ndim(value) - batch_axes for name, value in self.nested_arrays().items()}
+        return {name: Declaration(("?",) * rank, float) for name, rank in ranks.items()}
 
-    def nested_changes(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        changed = {field: dict(getattr(self, field) or {}) for field in NAMED}
-        for flat, value in values.items():
-            field, _, name = flat.partition(".")
-            if name:
-                changed[field][name] = value
-        return changed
+    def nested_changes(self, values: Mapping[str, AnyArray]) -> dict[str, Any]:
+        """New values for `variables` and `metrics`, with the arrays of these flat names replaced."""
+        return _by_field(self.nested_arrays() | dict(values))
 
 
-class SearchResult(NamedTuple):
-    """What a method's search returns, before the design is scored."""
-
-    design: Design
-    history: Any
-    converged: Any = None
-
-
-DESIGN = tuple(name for name, field in declared(Solution).items() if field.kind is complex)
+def _by_field(flat: Mapping[str, AnyArray]) -> dict[str, Any]:
+    """The dicts `variables` and `metrics`, from those of these arrays whose flat names have a dot."""
+    found: dict[str, dict[str, AnyArray]] = {field: {} for field in NAMED}
+    for flat_name, value in flat.items():
+        field, _, name = flat_name.partition(".")
+        if name:
+            found[field][name] = value
+    return found

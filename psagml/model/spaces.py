@@ -1,100 +1,126 @@
-"""The kinds of variable that a system can add. Each owns its geometry, so that a search knows nothing of it."""
+"""The kinds of variable that a system can add.
+
+A search moves unconstrained real coordinates, and knows nothing else of a variable. Its `Space` says how those
+coordinates become an allowed value, where to start, and which values count as feasible.
+"""
 
 import dataclasses
-import itertools
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
 
+from psagml.aliases import AnyArray, Metrics, Shape
 from psagml.errors import InputError, is_concrete, require_count
+from psagml.model.bounds import TOLERANCE
 
-TOLERANCE = 1e-4  # relative, on every constraint
-_LOGIT_LIMIT = 14.0  # within 1e-6 of an end
-_ENUMERATED = 4  # the largest group whose orders are all tried
+_LOGIT_LIMIT = 14.0  # a sigmoid or a softmax is then within a millionth of its end
+_TINY = 1e-37  # keeps a logarithm finite in float32
 
 
 class Space:
-    """A kind of variable. Subclass it for a new one: a search moves `size` real coordinates, in steps of up to about 1.
+    """A kind of variable. Subclass it for a new one.
 
-    The defaults are those of an unconstrained real array.
+    A search moves `size` real coordinates, in steps of up to about 1. The defaults describe an unconstrained real
+    array, so a subclass overrides only what differs: usually `value`, its inverse `coordinates`, and `holds`.
+
+    Attributes:
+        shape: The variable's shape.
+        dtype: The type of its entries: float, complex or int.
+        reported: Whether it appears among a solution's `variables`.
     """
 
-    shape: tuple[int, ...]
+    shape: Shape
     dtype: ClassVar[type] = float
-    reported: ClassVar[bool] = True  # whether it is among a solution's variables
+    reported: ClassVar[bool] = True
 
     @property
     def size(self) -> int:
+        """The number of real coordinates that stand for the variable."""
         return math.prod(self.shape)
 
-    def shape_for(self, problem: Any) -> tuple[int, ...]:
+    def shape_for(self, problem: Any) -> Shape:
+        """The variable's shape in this problem. That is `shape`, unless it depends on the problem's sizes."""
         return self.shape
 
     def check(self, name: str) -> None:
-        """Raise an `InputError` if it makes no sense. Its fields may be traced."""
+        """Raise `InputError` if the variable of this name makes no sense. The space's fields may be traced."""
         if not isinstance(self.shape, tuple):
             raise InputError(f"the shape of the variable {name} must be a tuple, not {self.shape!r}")
         for length in self.shape:
             require_count(f"each length in the shape of the variable {name}", length)
 
-    def value(self, coordinates: Array) -> Array:
-        """The variable at these coordinates."""
+    def value(self, coordinates: Float[Array, " size"]) -> Array:
+        """The variable's value at these coordinates."""
         return coordinates.reshape(self.shape)
 
-    def coordinates(self, value: Array) -> Array:
-        """The inverse of `value`."""
+    def coordinates(self, value: Array) -> Float[Array, " size"]:
+        """The coordinates of a value: the inverse of `value`. A search that is given a start needs it."""
         return value.ravel()
 
-    def start(self, noise: Array, number: Array) -> Array:
-        """The coordinates of the start of this number, from standard normal noise of their shape."""
+    def start(self, noise: Float[Array, " size"], number: Int[Array, ""]) -> Float[Array, " size"]:
+        """The coordinates at which the start of this number begins, made from standard normal noise."""
         return noise
 
-    def moved(self, coordinates: Array, noise: Array) -> Array:
-        """Coordinates nearby, for a copy of a good start. Only a choice that has no slope needs to change."""
+    def moved(self, coordinates: Float[Array, " size"], noise: Float[Array, " size"]) -> Float[Array, " size"]:
+        """Coordinates for a varied copy of a good start. Only a variable that gradients cannot move needs to change."""
         return coordinates
 
     def limits(self) -> tuple[float, float]:
-        """Between which the coordinates stay."""
+        """The least and the largest value to which a search clips each coordinate."""
         return -np.inf, np.inf
 
     def choices(self) -> int:
-        """How many starts it takes to try every choice that has no slope."""
+        """How many starts it takes to try every value of a variable that gradients cannot move."""
         return 1
 
-    def holds(self, value: Array, metrics: dict[str, Array]) -> Array:
-        """Whether a value is allowed, to the tolerance."""
+    def holds(self, value: Array, metrics: Metrics) -> Bool[Array, ""]:
+        """Whether a value is allowed, given the design's metrics. A design is feasible only if it is."""
         return jnp.isfinite(value).all()
 
-    def default(self) -> Any:
-        """The value if a design does not give one, or None if it must."""
+    def default(self) -> Array | None:
+        """The value to use if a design does not give one, or None if it must."""
         return None
+
+
+class _Ends(NamedTuple):
+    """An interval's limits in the variable's shape, with 0 in place of an infinite one."""
+
+    has_lower: Bool[Array, "*shape"]
+    has_upper: Bool[Array, "*shape"]
+    lower: Float[Array, "*shape"]
+    upper: Float[Array, "*shape"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Interval(Space):
     """Real numbers between two limits, which may be arrays, traced or infinite.
 
-    The search resolves both ends on a logarithmic scale, and stops a millionth of the width short of them.
+    The search resolves both ends on a logarithmic scale, and stops a millionth of the width short of them. At the
+    coordinate c the value is::
+
+        lower + (upper − lower) sigmoid(2 c)    between two finite limits
+        lower + exp(4 c), upper − exp(−4 c)     with one of them
+        sinh(2 c)                               with none
 
     Attributes:
-        shape: Of the variable.
-        lower: The least value.
-        upper: The largest.
+        shape: The variable's shape.
+        lower: Its least value.
+        upper: Its largest value.
     """
 
-    shape: tuple[int, ...]
-    lower: Any = 0.0
-    upper: Any = 1.0
+    shape: Shape
+    lower: Float[AnyArray, "..."] = 0.0
+    upper: Float[AnyArray, "..."] = 1.0
 
     def check(self, name: str) -> None:
         super().check(name)
         for limit in (self.lower, self.upper):
-            lengths = zip(jnp.shape(limit)[::-1], self.shape[::-1], strict=False)
-            if jnp.iscomplexobj(limit) or jnp.ndim(limit) > len(self.shape) or any(n not in (1, m) for n, m in lengths):
+            if jnp.iscomplexobj(limit) or not _broadcasts_to(jnp.shape(limit), self.shape):
                 raise InputError(
                     f"the limits of the variable {name} must be real numbers, or of its shape {self.shape}"
                 )
@@ -103,33 +129,45 @@ class Interval(Space):
             if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
                 raise InputError(f"the variable {name} has an empty interval, from {lower} to {upper}")
 
-    def _ends(self, dtype: Any) -> tuple[Array, ...]:
-        lower, upper = (jnp.broadcast_to(jnp.asarray(end, dtype), self.shape) for end in (self.lower, self.upper))
+    def _ends(self, dtype: DTypeLike) -> _Ends:
+        lower = jnp.broadcast_to(jnp.asarray(self.lower, dtype), self.shape)
+        upper = jnp.broadcast_to(jnp.asarray(self.upper, dtype), self.shape)
         has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
-        return has_lower, has_upper, jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0)
+        return _Ends(has_lower, has_upper, jnp.where(has_lower, lower, 0), jnp.where(has_upper, upper, 0))
 
-    def value(self, coordinates: Array) -> Array:
-        x, (has_lower, has_upper, lower, upper) = 2 * coordinates.reshape(self.shape), self._ends(coordinates.dtype)
-        from_lower = lower + jnp.where(has_upper, (upper - lower) * jax.nn.sigmoid(x), jnp.exp(2 * x))
-        return jnp.where(has_lower, from_lower, jnp.where(has_upper, upper - jnp.exp(-2 * x), jnp.sinh(x)))
+    def value(self, coordinates: Float[Array, " size"]) -> Float[Array, "..."]:
+        has_lower, has_upper, lower, upper = self._ends(coordinates.dtype)
+        x = 2 * coordinates.reshape(self.shape)
+        with_lower = lower + jnp.where(has_upper, (upper - lower) * jax.nn.sigmoid(x), jnp.exp(2 * x))
+        without_lower = jnp.where(has_upper, upper - jnp.exp(-2 * x), jnp.sinh(x))
+        return jnp.where(has_lower, with_lower, without_lower)
 
-    def coordinates(self, value: Array) -> Array:
+    def coordinates(self, value: Float[Array, "..."]) -> Float[Array, " size"]:
         has_lower, has_upper, lower, upper = self._ends(value.dtype)
-        above, below = (jnp.log(jnp.maximum(gap, 1e-37)) for gap in (value - lower, upper - value))
-        from_lower = jnp.where(has_upper, above - below, above / 2)
-        x = jnp.where(has_lower, from_lower, jnp.where(has_upper, -below / 2, jnp.arcsinh(value)))
+        log_above = jnp.log(jnp.maximum(value - lower, _TINY))
+        log_below = jnp.log(jnp.maximum(upper - value, _TINY))
+        with_lower = jnp.where(has_upper, log_above - log_below, log_above / 2)
+        without_lower = jnp.where(has_upper, -log_below / 2, jnp.arcsinh(value))
+        x = jnp.where(has_lower, with_lower, without_lower)
         return jnp.clip(x / 2, *self.limits()).ravel()
 
-    def start(self, noise: Array, number: Array) -> Array:
+    def start(self, noise: Float[Array, " size"], number: Int[Array, ""]) -> Float[Array, " size"]:
         return noise / 2
 
     def limits(self) -> tuple[float, float]:
         return -_LOGIT_LIMIT / 2, _LOGIT_LIMIT / 2
 
-    def holds(self, value: Array, metrics: dict[str, Array]) -> Array:
+    def holds(self, value: Float[Array, "..."], metrics: Metrics) -> Bool[Array, ""]:
         has_lower, has_upper, lower, upper = self._ends(value.dtype)
-        above = ~has_lower | (value >= lower - TOLERANCE * jnp.abs(lower))
-        return (above & (~has_upper | (value <= upper + TOLERANCE * jnp.abs(upper))) & jnp.isfinite(value)).all()
+        is_above = ~has_lower | (value >= lower - TOLERANCE * jnp.abs(lower))
+        is_below = ~has_upper | (value <= upper + TOLERANCE * jnp.abs(upper))
+        return (is_above & is_below & jnp.isfinite(value)).all()
+
+
+def _broadcasts_to(shape: Shape, target: Shape) -> bool:
+    if len(shape) > len(target):
+        return False
+    return all(length in (1, wanted) for length, wanted in zip(shape[::-1], target[::-1], strict=False))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,43 +175,53 @@ class Simplex(Space):
     """Shares of a total: none is negative, and their sum is at most the total. The search hands out all of it.
 
     Attributes:
-        count: How many shares.
+        count: The number of shares.
         total: A number, or the name of a scalar that the same system's `decode` returns and the shares do not change.
     """
 
     count: int
-    total: Any = 1.0
+    total: Float[AnyArray, ""] | str = 1.0
+
+    _LEAST_SHARE: ClassVar[float] = 1e-30  # keeps the logarithm of a share of 0 finite
+    _ROUNDING_OF_TOTAL: ClassVar[float] = 1e-7  # a rate of nearly 0 has no digits for a tolerance to be relative to
 
     @property
-    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+    def shape(self) -> Shape:  # type: ignore[override]
         return (self.count,)
 
-    def value(self, coordinates: Array) -> Array:
-        """Of a named total, the fractions."""
-        return jax.nn.softmax(2 * coordinates) * (1 - TOLERANCE / 10 if isinstance(self.total, str) else self.total)
+    def value(self, coordinates: Float[Array, " count"]) -> Float[Array, " count"]:
+        """The shares. Of a total that is a metric they are the fractions, a little short of 1 against rounding."""
+        total = 1 - TOLERANCE / 10 if isinstance(self.total, str) else self.total
+        return jax.nn.softmax(2 * coordinates) * total
 
-    def coordinates(self, value: Array) -> Array:
-        return jnp.maximum(jnp.log((value + 1e-30) / (value.max() + 1e-30)), -_LOGIT_LIMIT) / 2
+    def coordinates(self, value: Float[Array, " count"]) -> Float[Array, " count"]:
+        relative = (value + self._LEAST_SHARE) / (value.max() + self._LEAST_SHARE)
+        return jnp.maximum(jnp.log(relative), -_LOGIT_LIMIT) / 2
 
-    def start(self, noise: Array, number: Array) -> Array:
+    def start(self, noise: Float[Array, " count"], number: Int[Array, ""]) -> Float[Array, " count"]:
         return noise / 4
 
     def limits(self) -> tuple[float, float]:
         return -_LOGIT_LIMIT / 2, _LOGIT_LIMIT / 2
 
-    def holds(self, value: Array, metrics: dict[str, Array]) -> Array:
-        # A rate of nearly nothing has no digits to be relative to.
-        total = metrics[self.total] + 1e-7 if isinstance(self.total, str) else self.total
+    def holds(self, value: Float[Array, " count"], metrics: Metrics) -> Bool[Array, ""]:
+        total = metrics[self.total] + self._ROUNDING_OF_TOTAL if isinstance(self.total, str) else self.total
         return (value >= 0).all() & (value.sum() <= total * (1 + TOLERANCE))
+
+
+def metric_totals(spaces: dict[str, Space]) -> dict[str, str]:
+    """For each `Simplex` variable whose total is a metric, the name of that metric."""
+    shares = {name: space for name, space in spaces.items() if isinstance(space, Simplex)}
+    return {name: space.total for name, space in shares.items() if isinstance(space.total, str)}
 
 
 @dataclasses.dataclass(frozen=True)
 class Beams(Space):
-    """Further beams from the base station. They count in every power, and move with the precoder in a search.
+    """Further beams from the base station. They count in every power, and a search moves them with the precoder.
 
     Attributes:
-        count: The columns of the variable, (Nt, count). Without it the variable is one beam, (Nt,).
-        cancelled: Whether every user decodes and removes them first. If not, users hear them as noise.
+        count: The number of beams, for a variable of shape (Nt, count). Without it the variable is one beam, (Nt,).
+        cancelled: Whether every user decodes and removes them first. If not, the users hear them as noise.
     """
 
     count: int | None = None
@@ -183,13 +231,15 @@ class Beams(Space):
 
     @property
     def columns(self) -> int:
+        """The number of columns that the variable adds to `Design.beams`."""
         return self.count or 1
 
     @property
     def size(self) -> int:
+        """0, since the precoder's coordinates stand for these beams too."""
         return 0
 
-    def shape_for(self, problem: Any) -> tuple[int, ...]:
+    def shape_for(self, problem: Any) -> Shape:
         return (problem.antennas,) if self.count is None else (problem.antennas, self.count)
 
     def check(self, name: str) -> None:
@@ -199,100 +249,36 @@ class Beams(Space):
 
 @dataclasses.dataclass(frozen=True)
 class Gain(Space):
-    """Each element's power gain, which lifts the conservation of energy. It is part of `v_t` and `v_r`.
+    """Each element's power gain, which lifts the conservation of energy.
+
+    The gain is part of `v_t` and `v_r`, so it is not among a solution's variables.
 
     Attributes:
-        typical: Where a search starts, (N,).
-        most: What a search never exceeds: a number or (N,), which may be infinite.
+        typical: The gain at which a search starts, (N,).
+        most: The gain that a search never exceeds: one number or (N,), which may be infinite.
     """
 
-    typical: Any
-    most: Any = np.inf
+    typical: Float[AnyArray, " N"]
+    most: Float[AnyArray, "..."] = np.inf
     reported = False
 
+    _HEADROOM: ClassVar[float] = 1e6  # with no limit, the gain may still rise this far above the typical one
+
     @property
-    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+    def shape(self) -> Shape:  # type: ignore[override]
         return jnp.shape(self.typical)
 
-    def _ceiling(self) -> Array:
-        return jnp.minimum(self.most, 1e6 * jax.lax.stop_gradient(self.typical))
+    def _ceiling(self) -> Float[Array, " N"]:
+        return jnp.minimum(self.most, self._HEADROOM * jax.lax.stop_gradient(self.typical))
 
-    def value(self, coordinates: Array) -> Array:
+    def value(self, coordinates: Float[Array, " N"]) -> Float[Array, " N"]:
         return self._ceiling() * jnp.exp(2 * coordinates)
 
-    def coordinates(self, value: Array) -> Array:
-        return jnp.clip(jnp.log((value + 1e-37) / (self._ceiling() + 1e-37)) / 2, *self.limits())
+    def coordinates(self, value: Float[Array, " N"]) -> Float[Array, " N"]:
+        return jnp.clip(jnp.log((value + _TINY) / (self._ceiling() + _TINY)) / 2, *self.limits())
 
-    def start(self, noise: Array, number: Array) -> Array:
+    def start(self, noise: Float[Array, " N"], number: Int[Array, ""]) -> Float[Array, " N"]:
         return self.coordinates(self.typical)
 
     def limits(self) -> tuple[float, float]:
-        return -20.0, 0.0
-
-
-@dataclasses.dataclass(frozen=True)
-class Order(Space):
-    """A permutation: the indices from 0, the first first. Starts try different ones, and good ones are varied.
-
-    Attributes:
-        guess: A number for each item, (count,), which the likeliest order sorts from the least.
-        groups: An integer for each item, if only the order within each group matters.
-        fixed: The order, if it is not to be searched.
-    """
-
-    guess: Any
-    groups: Any = None
-    fixed: Any = None
-    dtype = int
-
-    @property
-    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
-        return jnp.shape(self.guess)
-
-    def _mates(self) -> Array:
-        groups = jnp.zeros(self.shape, int) if self.groups is None else self.groups
-        return groups[:, None] == groups[None]
-
-    @staticmethod
-    def _places(keys: Array, among: Any = True) -> Array:
-        """Each one's rank, by counting, which on so few is quicker than a sort."""
-        earlier = np.tri(len(keys), k=-1, dtype=bool)
-        return (((keys[None] < keys[:, None]) | ((keys[None] == keys[:, None]) & earlier)) & among).sum(1)
-
-    def value(self, coordinates: Array) -> Array:
-        if self.fixed is not None:
-            return self.default()
-        items = np.arange(self.size, dtype=np.int32)
-        return jnp.where(self._places(coordinates)[None] == items[:, None], items[None], 0).sum(1, dtype=np.int32)
-
-    def coordinates(self, value: Array) -> Array:
-        return jnp.argsort(value).astype(self.guess.dtype)
-
-    def start(self, noise: Array, number: Array) -> Array:
-        """A small group goes through all its orders, and a large one strays from the guess by more and more."""
-        mates = self._mates()
-        rank, members = self._places(self.guess, mates), mates.sum(1)
-        small = np.zeros((_ENUMERATED + 1, math.factorial(_ENUMERATED), _ENUMERATED), np.int32)
-        for count in range(1, _ENUMERATED + 1):
-            small[count, :, :count] = np.resize([*itertools.permutations(range(count))], (small.shape[1], count))
-        listed = jnp.asarray(small).at[members, number % small.shape[1], rank].get(mode="clip")
-        return jnp.where(members <= _ENUMERATED, listed, rank + noise * jnp.sqrt(number / 4).astype(noise.dtype))
-
-    def moved(self, coordinates: Array, noise: Array) -> Array:
-        """The item with the most noise takes another place in its group."""
-        mates = self._mates()
-        chosen = jnp.arange(self.size) == jnp.where(mates.sum(1) > 1, jnp.abs(noise), 0).argmax()
-        jump = jnp.sign(noise) * (1.5 + jnp.floor(jnp.abs(noise[::-1])))
-        rank = self._places(coordinates, mates)
-        stuck = jnp.where(jump > 0, rank == mates.sum(1) - 1, rank == 0)
-        return rank + jnp.where(chosen, jnp.where(stuck, -jump, jump), 0)
-
-    def choices(self) -> int:
-        return 1 if self.fixed is not None else math.factorial(min(self.size, _ENUMERATED))
-
-    def holds(self, value: Array, metrics: dict[str, Array]) -> Array:
-        is_permutation = (jnp.sort(value) == jnp.arange(self.size)).all()
-        return is_permutation if self.fixed is None else is_permutation & (value == self.fixed).all()
-
-    def default(self) -> Any:
-        return None if self.fixed is None else jnp.asarray(self.fixed, np.int32)
+        return -20.0, 0.0  # from about 170 dB below the ceiling, up to it

@@ -1,32 +1,28 @@
-"""A system turns a design into named metrics. Objectives and bounds speak of those by name."""
+"""A system changes the plain model: it adds variables and metrics, noise, or another way of decoding.
 
+Its hooks are called by the stages of `physics/`. The built-in systems are in `systems/`, and are good examples.
+"""
+
+import contextvars
 import dataclasses
-from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
+import functools
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar, TypeAlias, dataclass_transform
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from psagml.errors import InputError, as_python_scalar, is_concrete, require_choice
+from psagml.errors import InputError, as_python_scalar, is_concrete
 from psagml.model.design import Design
-from psagml.model.fields import array, declared, pytree, static_fields
+from psagml.model.fields import array, as_one_leaf, declared, fields_of, pytree, static_fields, unchecked_copy
 from psagml.model.reception import Reception
 from psagml.model.spaces import Space
 
-if TYPE_CHECKING:
-    from psagml.model.problem import Problem
+AnyProblem: TypeAlias = Any  # a `Problem`, which holds systems and so cannot be imported here
 
-SYSTEMS: dict[str, type["System"]] = {}
-PLAIN = "plain"  # with "none", the name of no system at all
-_BUILT_IN = "psagml.systems."
-
-
-def _frozen(value: Any) -> Any:
-    """Static fields are compared and hashed."""
-    if isinstance(value, list | tuple) or (getattr(value, "ndim", 0) > 0 and is_concrete(value)):
-        return tuple(map(_frozen, value))
-    return as_python_scalar(value)
+SYSTEMS: dict[str, type["System"]] = {}  # the classes that have set a `name`
+PLAIN = "plain"  # like "none", this name stands for no system at all
+_BUILT_IN_MODULES = "psagml.systems."
+_under_construction: contextvars.ContextVar[object] = contextvars.ContextVar("under_construction", default=None)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(array,))
@@ -34,15 +30,33 @@ class System:
     """A change to the system model. A subclass is a frozen dataclass and a pytree by itself.
 
     Fields declared with `psagml.array` are traced, and the others are static. Every hook is optional, is written with
-    `jax.numpy`, and sees one realization in the problem's own units.
+    `jax.numpy`, and sees one realization in the problem's own units. A `__post_init__` may set further attributes
+    from the fields, but may not assign the fields themselves.
 
     Attributes:
-        name: What records and tables call it: the class's name unless it sets one. One that it sets can stand for it.
+        name: What records and tables call it. That is the class's name unless the class sets one, and a name that is
+            set can be given in place of the system.
         stage: The `decode` hooks of several systems run from the lowest stage to the highest.
         excludes: The names of the systems beside which it has no meaning.
-        optional: Whether a design without it is also one with it, once its `Beams` and shares are zero. The search
-            then solves that problem too, and never ends below it.
+        optional: Whether every design without this system is also one with it, once its `Beams` and shares are zero.
+            The search then solves the problem without it too, and never ends below that.
         gives_slots: Whether each user is served alone, in an equal time slot with a design of its own.
+        decodes_afresh: Whether its `decode` works out rates from what the users hear, and not from the rates that it
+            is given. It is then refused after a system that has changed those.
+        applies_time_shares: Under time switching, whether the `rates` that its hooks take and return are already
+            multiplied by each user's share of the time. If False, they are rates while the user is served, and psagml
+            applies the shares after all hooks. None is as False, with a warning if the system returns rates.
+
+    Example:
+        >>> import jax.numpy as jnp, psagml
+        >>> class Distortion(psagml.System):
+        ...     level: float = psagml.array(default=0.01)
+        ...
+        ...     def metrics(self, problem, design):
+        ...         return {"noise": problem.noise_power + self.level * (jnp.abs(design.W) ** 2).sum()}
+        >>> problem = psagml.Problem(H_d=jnp.ones((1, 1)), system=Distortion(0.5))
+        >>> round(float(psagml.wsr(problem, W=jnp.full((1, 1), 2**0.5))), 3)  # an SNR of 2 / (1 + 0.5 * 2)
+        1.0
     """
 
     name: ClassVar[str]
@@ -50,116 +64,146 @@ class System:
     excludes: ClassVar[Collection[str]] = ()
     optional: ClassVar[bool] = False
     gives_slots: ClassVar[bool] = False
+    decodes_afresh: ClassVar[bool] = False
+    applies_time_shares: ClassVar[bool | None] = None
 
-    def __init_subclass__(cls) -> None:
-        if "name" not in vars(cls):
-            cls.name = cls.__name__
-        elif cls.name in (PLAIN, "none") or (cls.name in SYSTEMS and SYSTEMS[cls.name].is_built_in()):
-            raise InputError(f"the system {cls.name} is built in; choose another name")
-        else:
-            SYSTEMS[cls.name] = cls
-        pytree(dataclasses.dataclass(frozen=True)(cls))
+    def check(self, problem: AnyProblem) -> None:
+        """Raise `InputError` for a problem that this system cannot describe. The problem may be a batch, or traced."""
 
-    def __post_init__(self) -> None:
-        kind: type = type(self)
-        vars(self).update({name: _frozen(getattr(self, name)) for name in static_fields(kind)})
-        for name in declared(kind):
-            if isinstance(value := getattr(self, name), list | tuple):  # JAX would take each entry for a leaf
-                vars(self)[name] = (np if is_concrete(value) else jnp).asarray(value)
+    def variables(self, problem: AnyProblem) -> Mapping[str, Space]:
+        """What the search chooses beside W, v_t and v_r, by name.
 
-    @classmethod
-    def is_built_in(cls) -> bool:
-        return cls.__module__.startswith(_BUILT_IN)
-
-    def check(self, problem: "Problem") -> None:
-        """Raise an `InputError` for a problem that it cannot describe. It may be a batch, or traced."""
-
-    def variables(self, problem: "Problem") -> Mapping[str, Space]:
-        """What the search chooses beside W, v_t and v_r: an `Interval`, `Simplex`, `Beams`, `Order` or `Gain` each."""
-        return {}
-
-    def metrics(self, problem: "Problem", design: Design) -> Mapping[str, Array]:
-        """Real arrays under new names. Three names change the model:
-
-        - `rates` (K,) replaces the users' rates.
-        - `noise` (K,) is the noise power at each user, from which the rates then follow. What several systems add to
-          `noise_power` adds up.
-        - `element_noise` (N,) is a noise power that enters each element, and reaches every receiver through it.
+        Returns:
+            For each variable its kind: an `Interval`, `Simplex`, `Beams`, `Order`, `Gain`, or a `Space` of your own.
         """
         return {}
 
-    def decode(self, problem: "Problem", design: Design, heard: Reception, rates: Array) -> Mapping[str, Array]:
-        """New `rates` and other metrics, from what single antennas hear and the rates of the stages before."""
+    def metrics(self, problem: AnyProblem, design: Design) -> Mapping[str, Array]:
+        """Further things that the design achieves, which objectives and bounds can then name.
+
+        Returns:
+            Real arrays by name. Three names change the model itself.
+
+            - `rates`, (K,), replaces the users' rates, in bit/s/Hz.
+            - `noise`, (K,), is the noise power at each user, from which the rates then follow. What several systems
+              add to `noise_power` adds up.
+            - `element_noise`, (N,), is a noise power that enters each element, and reaches every receiver through it.
+        """
         return {}
+
+    def decode(
+        self, problem: AnyProblem, design: Design, heard: Reception, rates: Float[Array, " K"]
+    ) -> Mapping[str, Array]:
+        """Change how single-antenna users turn what they hear into rates.
+
+        Args:
+            problem: One realization.
+            design: The design that is being scored.
+            heard: The power of each beam at each receiver, and all else that each hears.
+            rates: The users' rates after the systems of lower `stage`, in bit/s/Hz.
+
+        Returns:
+            New `rates`, and any further metrics, by name.
+        """
+        return {}
+
+    @classmethod
+    def is_built_in(cls) -> bool:
+        """Whether the class is one of psagml's own, so that its name and fields say what it computes."""
+        return cls.__module__.startswith(_BUILT_IN_MODULES)
+
+    # The rest makes each subclass a dataclass and a pytree.
+
+    def __init_subclass__(cls) -> None:
+        _register_name(cls)
+        _make_dataclass(cls)
+        pytree(cls, strict_types=True)
+
+    def __post_init__(self) -> None:
+        """Make the static fields hashable, and turn lists in the traced ones into arrays."""
+        vars(self).update({name: _hashable(getattr(self, name)) for name in static_fields(type(self))})
+        vars(self).update({name: as_one_leaf(getattr(self, name)) for name in declared(type(self))})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if _under_construction.get() is not self:
+            raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}; use dataclasses.replace")
+        if name in vars(self) and name in field_names(type(self)):
+            raise InputError(
+                f"{type(self).__name__}.__post_init__ assigns the field {name}, which would happen again in every copy "
+                "of the system; leave the field as it is, and set an attribute of another name"
+            )
+        vars(self)[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        raise dataclasses.FrozenInstanceError(f"cannot delete field {name!r}")
 
 
 def field_names(kind: type[System]) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+    """The names of a system's fields, traced and static."""
+    return [field.name for field in fields_of(kind)]
 
 
-def system_kinds(given: Any) -> list[Any]:
-    """Instances as they are, and the class for each name. A text may join several names with +."""
-    entries = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    kinds = []
-    for entry in (part for one in entries for part in (one.split("+") if isinstance(one, str) else [one])):
-        if isinstance(entry, str):
-            if entry in (PLAIN, "none"):
-                continue
-            require_choice("system", entry, sorted(SYSTEMS))
-            entry = SYSTEMS[entry]
-        if not (isinstance(entry, System) or (isinstance(entry, type) and issubclass(entry, System))):
-            raise InputError(f"system must be a psagml.System, its name or a list of them, not {entry!r}")
-        kinds.append(entry)
-    return kinds
+def with_derived_attributes(system: System) -> System:
+    """The system with whatever its own `__post_init__` sets, which JAX drops whenever it rebuilds a pytree."""
+    if type(system).__post_init__.__module__.startswith("psagml."):
+        return system
+    constructed = dataclasses.replace(system)  # type: ignore[type-var]
+    return unchecked_copy(constructed, **{name: getattr(system, name) for name in field_names(type(system))})
 
 
-def _built(entry: Any, settings: Mapping[str, Any]) -> System:
-    kind: Any = entry if isinstance(entry, type) else type(entry)
-    own = {name: settings[name] for name in field_names(kind) if name in settings}
-    if entry is not kind:
-        return dataclasses.replace(entry, **own) if own else entry
-    for field in dataclasses.fields(kind):
-        if field.default is field.default_factory is dataclasses.MISSING and field.name not in own:
-            raise InputError(
-                f"the system {kind.name} needs {field.name}: give {kind.__name__}({field.name}=...), "
-                f"--set {field.name}=X, or a variable of that name in the channel file"
-            )
-    return entry(**own)
+def _hashable(value: Any) -> Any:
+    """Lists and concrete arrays as nested tuples of Python numbers."""
+    if isinstance(value, list | tuple) or (getattr(value, "ndim", 0) > 0 and is_concrete(value)):
+        return tuple(map(_hashable, value))
+    return as_python_scalar(value)
 
 
-def as_system(given: Any, settings: Mapping[str, Any] | None = None) -> Any:
-    """None, one system, or several in the order in which they act. Each takes the `settings` that are its fields."""
-    systems = sorted(
-        (_built(one, settings or {}) for one in system_kinds(given)), key=lambda one: (one.stage, one.name)
-    )
-    owners: dict[str, str] = {}
-    for number, system in enumerate(systems):
-        for other in systems[:number]:
-            if other.name == system.name:
-                raise InputError(f"the system {system.name} is given twice")
-            if _excludes(system, other) or _excludes(other, system):
-                raise InputError(f"the systems {other.name} and {system.name} have no meaning together")
-        for name in field_names(type(system)):
-            if owners.setdefault(name, system.name) != system.name:
-                raise InputError(f"the systems {owners[name]} and {system.name} both have a field {name}; rename one")
-    return None if not systems else systems[0] if len(systems) == 1 else tuple(systems)
+def _register_name(kind: type[System]) -> None:
+    if "name" not in vars(kind):
+        kind.name = kind.__name__
+    elif kind.name in (PLAIN, "none") or (kind.name in SYSTEMS and SYSTEMS[kind.name].is_built_in()):
+        raise InputError(f"the system {kind.name} is built in; choose another name")
+    else:
+        SYSTEMS[kind.name] = kind
 
 
-def _excludes(system: System, other: System) -> bool:
-    return any(getattr(kind, "name", None) in system.excludes for kind in type(other).__mro__)
+def _make_dataclass(kind: Any) -> None:
+    """Make the class a dataclass, in such a way that a user's own `@dataclass` on top of it does no harm."""
+    for name in vars(kind).get("__annotations__", {}):  # a dataclass refuses a list or an array as a default
+        default = vars(kind).get(name)
+        if isinstance(default, dataclasses.Field):
+            default.default = _hashable(default.default)
+        elif name in vars(kind) and not hasattr(System, name):
+            setattr(kind, name, _hashable(default))
+    with_factories = {
+        name: field
+        for name, field in vars(kind).items()
+        if isinstance(field, dataclasses.Field) and field.default_factory is not dataclasses.MISSING
+    }
+
+    # Python wants a dataclass to be frozen exactly if its bases are. `System.__setattr__` freezes it either way.
+    frozen = all(base.__dataclass_params__.frozen for base in kind.__mro__[1:] if dataclasses.is_dataclass(base))  # type: ignore[union-attr]
+    dataclasses.dataclass(frozen=frozen, unsafe_hash=not frozen)(kind)
+    if frozen:
+        del kind.__setattr__, kind.__delattr__
+    for name, field in with_factories.items():  # which a second `@dataclass` would not find
+        setattr(kind, name, field)
+    kind.__declared_fields__ = dataclasses.fields(kind)
+
+    init = kind.__init__
+
+    @functools.wraps(init)
+    def __init__(self: System, *args: object, **kwargs: object) -> None:
+        _construct(self, init, *args, **kwargs)
+
+    kind.__init__ = __init__
 
 
-def listed(system: Any) -> tuple[System, ...]:
-    """The result of `as_system`, always as a tuple."""
-    return () if system is None else system if isinstance(system, tuple) else (system,)
-
-
-def name_of_system(system: Any) -> str:
-    """Such as active+rsma."""
-    return "+".join(sorted(one.name for one in system_kinds(system))) or PLAIN
-
-
-def system_settings(system: Any) -> dict[str, Any]:
-    """Every field that is not None, by name."""
-    fields = {name: getattr(one, name) for one in listed(system) for name in field_names(type(one))}
-    return {name: value for name, value in fields.items() if value is not None}
+def _construct(system: System, init: Callable[..., None], /, *args: object, **kwargs: object) -> None:
+    """Run `__init__` with attributes open to assignment, and tidy the fields even if `__post_init__` did not."""
+    token = _under_construction.set(system)
+    try:
+        init(system, *args, **kwargs)
+    finally:
+        _under_construction.reset(token)
+    System.__post_init__(system)

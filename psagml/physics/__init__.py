@@ -1,1 +1,19 @@
-"""The folder physics."""
+"""From a design to its metrics: the system model's formulas, one stage to a file.
+
+Read `pipeline.py` first. Its `measure` runs the stages in this order, each on the result of the one before:
+
+    channel.py     the composite channel from the base station's antennas to each receiver
+    transmit.py    the beams that are sent, and the power that they take
+    propagate.py   the amplitude of each beam at each receiver, and what else arrives there
+    receive.py     the wanted and the unwanted power that each receiver hears
+    decode.py      the users' rates
+    combine.py     from the metrics of each time slot to those of the whole
+
+The other files serve them:
+
+    hooks.py       calls a system's hooks, and checks what they return
+    rates.py       SINR and log det formulas
+    slots.py       the problem of one time slot
+    shapes.py      the shapes of a problem's metrics and variables, found without computing any
+    precoders.py   zero forcing and other closed-form precoders
+"""

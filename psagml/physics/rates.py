@@ -1,153 +1,91 @@
-"""The composite channel and the rates, as plain formulas."""
-
-from typing import Any, NamedTuple
+"""Rates from amplitudes or powers that are in units of the noise. The formulas serve both NumPy and JAX."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
-from psagml.model.problem import Problem, check_shapes, in_native_format
-from psagml.numerics.linalg import abs2, matmul, peak, scale, split_product
+from psagml.aliases import AnyArray, ArrayModule
+from psagml.numerics.linalg import abs2
 
 LN2 = float(np.log(2))
 
 
-def _library(value: Any) -> Any:
+def _module_of(value: AnyArray) -> ArrayModule:
     return np if isinstance(value, np.ndarray) else jnp
 
 
-class Receivers(NamedTuple):
-    """The channels to some receiving antennas, a row each. In NumPy they may have an axis of realizations."""
+def sinr(received: Float[AnyArray, "*batch K K"], together: Bool[np.ndarray, "K K"]) -> Float[AnyArray, "*batch K"]:
+    """Each user's signal to interference and noise ratio::
 
-    H: Any  # from the surface
-    reflects: Any  # whether each element reaches each row by reflection; one column may stand for all
-    direct: Any  # or None
+        SINR_k = received[k, k] / (Σ_{j ≠ k} received[k, j] + 1)
 
-    def coefficients(self, v_t: Any, v_r: Any) -> Any:
-        """Beside each entry of H, the coefficient of the side from which that row sees that element."""
-        return _library(v_t).where(self.reflects, v_r[..., None, :], v_t[..., None, :])
-
-    def channel(self, G: Array, v_t: Array, v_r: Array) -> Array:
-        A = matmul(self.H * self.coefficients(v_t, v_r), G)
-        return A if self.direct is None else A + self.direct
-
-    def amplitudes(self, G: Array, beams: Array, v_t: Array, v_r: Array) -> Array:
-        """A W. Above some 110 dB, float32's rounding would be louder than the noise, so products are compensated."""
-        if {G.dtype, beams.dtype, v_t.dtype, v_r.dtype} != {np.dtype(np.complex64)}:
-            return matmul(self.channel(G, v_t, v_r), beams)
-        rows, rows_rest = split_product(self.H, self.coefficients(v_t, v_r), elementwise=True)
-        A, A_rest = split_product(rows, G)
-        A_rest = matmul(A_rest + matmul(rows_rest, G), beams)
-        if self.direct is not None:
-            A, beams = jnp.concatenate([A, self.direct], 1), jnp.concatenate([beams, beams])
-        head, rest = split_product(A, beams)
-        return head + (rest + A_rest)
-
-
-def users_of(problem: Problem, xp: Any = jnp) -> Receivers:
-    if problem.reflects is None:
-        reflects = (np.arange(problem.rows) >= problem.rows_t)[:, None]
-    else:
-        reflects = xp.repeat(xp.asarray(problem.reflects, bool), problem.user_antennas, -2)
-    return Receivers(xp.concatenate([problem.H_t, problem.H_r], -2), reflects, problem.H_d)
-
-
-def listeners_of(problem: Problem) -> Receivers:
-    sides = [side for side in (problem.L_t, problem.L_r) if side is not None]
-    L = jnp.concatenate(sides) if sides else jnp.zeros((problem.listeners, problem.elements), np.complex64)
-    listed = (np.arange(problem.listeners) >= problem.listeners_t)[:, None]
-    return Receivers(L, listed if problem.listener_reflects is None else problem.listener_reflects != 0, problem.L_d)
-
-
-def receivers_of(problem: Problem) -> Receivers:
-    """The users' antennas, and then the listeners."""
-    if not problem.listeners:
-        return users_of(problem)
-    both = users_of(problem), listeners_of(problem)
-    width = max(one.reflects.shape[1] for one in both)
-    xp: Any = np if all(isinstance(one.reflects, np.ndarray) for one in both) else jnp
-    reflects = xp.concatenate([xp.broadcast_to(one.reflects, (len(one.H), width)) for one in both])
-    direct = [
-        jnp.zeros((len(one.H), problem.antennas), one.H.dtype) if one.direct is None else one.direct for one in both
-    ]
-    absent = all(one.direct is None for one in both)
-    return Receivers(jnp.concatenate([one.H for one in both]), reflects, None if absent else jnp.concatenate(direct))
-
-
-def composite_channel(
-    problem: Problem, v_t: Complex[Array, "N"], v_r: Complex[Array, "N"], listeners: bool = False
-) -> Complex[Array, "K Nt"]:
-    """A = [H_t diag(v_t) G; H_r diag(v_r) G] + H_d, in the problem's own units, with a row for each user's antenna.
-
-    With `listeners`, it is the same for L_t, L_r and L_d, (E, Nt).
+    Args:
+        received: The power that user k receives of beam j, in units of the noise.
+        together: Whether users k and j are served in the same time slot. Only then do they interfere.
     """
-    check_shapes(problem)
-    problem, v_t, v_r = jax.tree.map(in_native_format, (problem, v_t, v_r))
-    return (listeners_of if listeners else users_of)(problem).channel(problem.G, jnp.asarray(v_t), jnp.asarray(v_r))
-
-
-def sinr(received: Float[Array, "K K"], together: np.ndarray) -> Float[Array, "K"]:
-    """SINR from the power of stream j at user k, in units of the noise. `together` marks who shares a slot."""
-    xp, own = _library(received), np.eye(len(together), dtype=bool)
+    xp, is_own = _module_of(received), np.eye(len(together), dtype=bool)
     # Masking keeps a deep null exact, where subtracting the signal from the total would not.
-    return xp.where(own, received, 0).sum(-1) / (xp.where(together & ~own, received, 0).sum(-1) + 1)
+    return xp.where(is_own, received, 0).sum(-1) / (xp.where(together & ~is_own, received, 0).sum(-1) + 1)
 
 
-def bits_per_use(ratio: Array) -> Array:
-    return jnp.log1p(ratio) / LN2
+def bits_per_use(sinr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Shannon's rate log2(1 + SINR), in bit/s/Hz."""
+    return jnp.log1p(sinr) / LN2
 
 
-def gain_slope(wsr: Array) -> Array:
-    """Roughly the share of a small gain in every SINR that shows in a WSR whose weights sum to 1: 1 - 2^-WSR."""
+def gain_slope(wsr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 − 2^(−WSR), as a constant: roughly how much of a small relative gain in every SINR shows in the WSR, in nats.
+
+    It is near 1 at high SNR and near the SNR itself at low SNR. The weights must sum to 1.
+    """
     return -jnp.expm1(-LN2 * jax.lax.stop_gradient(wsr))
 
 
-def _log_det(xp: Any, heard: Any) -> Any:
-    """ln det(I + X Xᴴ) for X (..., antennas, streams), by Gram-Schmidt on the rows of [X, I].
+def _log_det(xp: ArrayModule, X: Inexact[AnyArray, "*batch antennas streams"]) -> Float[AnyArray, "*batch"]:
+    """ln det(I + X Xᴴ), which is the sum of the logarithms of the squared lengths in Gram-Schmidt on the rows of [X, I].
 
-    Forming X Xᴴ would lose the noise beside a strong interferer.
+    Forming X Xᴴ would lose the noise beside a strong interferer. The rows are kept without the identity's own 1, so
+    that `log1p` keeps the digits of a weak signal.
     """
-    antennas, total = heard.shape[-2], 0
-    spare = xp.zeros((*heard.shape[:-1], antennas), heard.dtype)  # the identity's part, less the identity itself
-    rows = xp.concatenate([heard, spare], -1)
-    for n in range(antennas):
+    antennas, streams = X.shape[-2:]
+    rows = xp.concatenate([X, xp.zeros((*X.shape[:-1], antennas), X.dtype)], axis=-1)
+    total = 0
+    for antenna in range(antennas):
         row, rows = rows[..., :1, :], rows[..., 1:, :]
-        excess = abs2(row).sum(-1, keepdims=True)
-        total = total + xp.log1p(excess[..., 0, 0])
-        unit = (np.arange(row.shape[-1]) == heard.shape[-1] + n).reshape((1,) * (row.ndim - 1) + (-1,))
-        rows = rows - (rows * row.conj()).sum(-1, keepdims=True) / (1 + excess) * (row + unit)
+        length_less_one = abs2(row).sum(-1, keepdims=True)
+        total = total + xp.log1p(length_less_one[..., 0, 0])
+        own_one = (np.arange(row.shape[-1]) == streams + antenna).reshape((1,) * (row.ndim - 1) + (-1,))
+        rows = rows - (rows * row.conj()).sum(-1, keepdims=True) / (1 + length_less_one) * (row + own_one)
     return total
 
 
-def user_rates(amplitudes: Any, together: np.ndarray, unwanted: int = 0) -> Any:
-    """Bits for each use of a user's slot, from A W in units of the noise. NumPy input may have a batch axis.
+def user_rates(
+    amplitudes: Inexact[AnyArray, "*batch R columns"], together: Bool[np.ndarray, "K K"], unwanted: int = 0
+) -> Float[AnyArray, "*batch K"]:
+    """Each user's rate in bit/s/Hz while it is served, with the other users' streams as noise.
 
-    With several antennas it is the log det, with the other users' streams as noise. So are the last `unwanted` columns.
+    With one antenna for each user that is log2(1 + SINR). With several it is::
+
+        log2 det(I + all that the user hears) − log2 det(I + what it hears of the others)
+
+    Args:
+        amplitudes: A W in units of the noise, with a row for each user's antenna and a column for each stream.
+        together: Whether users k and j are served in the same time slot.
+        unwanted: This many columns at the end are no user's streams, and are noise to all.
     """
-    xp, users = _library(amplitudes), len(together)
+    xp, users = _module_of(amplitudes), len(together)
     *batch, rows, columns = amplitudes.shape
     if rows == users == columns:
         return xp.log1p(sinr(abs2(amplitudes), together)) / LN2
     heard = amplitudes.reshape(*batch, users, rows // users, columns)
-    masks = (
-        np.pad(np.repeat(mask, (columns - unwanted) // users, 1), ((0, 0), (0, unwanted)), constant_values=True)[
-            :, None
-        ]
-        for mask in (together, together & ~np.eye(users, dtype=bool))
-    )
-    everything, others = _log_det(xp, xp.stack([xp.where(mask, heard, 0) for mask in masks]))
-    return xp.maximum(everything - others, 0) / LN2
 
+    def only_of(senders: Bool[np.ndarray, "K K"]) -> AnyArray:
+        """What each user hears of these users' streams, and of the unwanted columns."""
+        counts = np.repeat(senders, (columns - unwanted) // users, axis=1)
+        counts = np.pad(counts, ((0, 0), (0, unwanted)), constant_values=True)
+        return xp.where(counts[:, None], heard, 0)
 
-def slot_powers(problem: Problem, W: Any) -> list[tuple[Any, float]]:
-    """‖W‖² in each time slot, with that slot's share of the time."""
-    slots = problem.surface.slots(problem.users_t * problem.user_streams, problem.columns)
-    return [(abs2(W[..., slot]).sum((-2, -1)), share) for slot, share in slots]
-
-
-def error_deviation(rows: Array, csi_error: float) -> Array:
-    """The standard deviation of the error on each entry of each row, (rows, 1)."""
-    size = peak(rows)
-    variance = csi_error * abs2(scale(rows, 1 / size)).mean(1, keepdims=True)
-    return size * jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    others = together & ~np.eye(users, dtype=bool)
+    with_own, without_own = _log_det(xp, xp.stack([only_of(together), only_of(others)]))
+    return xp.maximum(with_own - without_own, 0) / LN2

@@ -1,57 +1,59 @@
-"""Checks on concrete values, in NumPy: of a batch of problems, and of a design against its constraints."""
+"""Checks on a problem's values, in NumPy: errors for what cannot be right, and warnings for what is doubtful."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int, Num
 
+from psagml.aliases import AnyArray
 from psagml.errors import InputError
 from psagml.model import fields
 from psagml.model.bounds import bounds_of
-from psagml.model.fields import Declaration, arrays, realizations
-from psagml.model.problem import (
-    AXES,
-    DEFAULT_NOISE_POWER,
-    DEFAULT_POWER,
-    SIZE_LIMITS,
-    Problem,
-    check_shapes,
+from psagml.model.fields import Declaration
+from psagml.model.precision import (
+    LARGEST_POWER,
+    LEAST_POWER,
     in_native_format,
     prepare_problem,
     with_defaults,
-    with_plain_slots,
+    without_reflects_in_slots,
 )
-from psagml.model.spaces import TOLERANCE
-from psagml.physics.metrics import SLOT_COEFFICIENTS, infer_shapes, spaces_of
-from psagml.physics.rates import slot_powers
-from psagml.scoring.formulation import check_formulation, slope_notice
+from psagml.model.problem import AXES, DEFAULT_NOISE_POWER, DEFAULT_POWER, SIZE_LIMITS, Problem
+from psagml.model.shapes import check_shapes
+from psagml.model.system_lists import name_of_system
+from psagml.physics.hooks import spaces_of
+from psagml.scoring.formulation import check_formulation, time_share_warnings
+from psagml.scoring.slopes import flat_objective_warning
+from psagml.scoring.user_code import has_user_systems
 
-LARGEST_SNR_DB, WEAK_SNR_DB = 200.0, -10.0
+LARGEST_SNR_DB = 200.0  # beyond this, the units are surely wrong
+WEAK_SNR_DB = -10.0  # below this, channels are taken to be in physical units
+_TYPICAL_OF = 16  # realizations, over which a typical SNR is averaged
+_UNSERVED_SHARE = 0.01  # of the best user's rate
+_MANY_USERS = 64
 _POWERS = ("power", "noise_power", "circuit_power")
 
 
-def is_batched(name: str, value: Any) -> bool:
-    """For one of a problem's own fields. `fields.batched` also knows its bounds and its systems' fields."""
-    return np.ndim(value) > len(AXES[name])
-
-
-def take(problems: Problem, indices: np.ndarray) -> Problem:
-    """Those realizations, with a batch axis on every array."""
-    in_a_row = len(indices) > 1 and np.all(np.diff(indices) == 1)  # which makes views, not copies
-    picked = slice(indices[0], indices[-1] + 1) if in_a_row else indices
-    return fields.with_batch_axis(problems[picked] if fields.batched(problems) else problems, len(indices))
+def take(problems: Problem, indices: Int[np.ndarray, " count"]) -> Problem:
+    """The realizations of these indices, with a batch axis on every array."""
+    if fields.batched(problems):
+        are_consecutive = len(indices) > 1 and np.all(np.diff(indices) == 1)  # a slice makes views, not copies
+        problems = problems[slice(indices[0], indices[-1] + 1) if are_consecutive else indices]
+    return fields.with_batch_axis(problems, len(indices))
 
 
 def check_finite(name: str, value: np.ndarray, batched: bool, allowed: float | None = None) -> None:
-    finite = np.isfinite(value) if allowed is None else np.isfinite(value) | (value == allowed)
-    if not finite.all():
-        first = tuple(np.argwhere(~finite)[0])
-        where = f" in realization {first[0]} (counting from 0)" if batched else ""
-        raise InputError(f"{name} holds {'NaN' if np.isnan(value[first]) else 'infinity'}{where}")
+    """Raise `InputError` if the array holds NaN, or an infinity other than the `allowed` one."""
+    is_fine = np.isfinite(value) if allowed is None else np.isfinite(value) | (value == allowed)
+    if is_fine.all():
+        return
+    first = tuple(np.argwhere(~is_fine)[0])
+    where = f" in realization {first[0]} (counting from 0)" if batched else ""
+    raise InputError(f"{name} holds {'NaN' if np.isnan(value[first]) else 'infinity'}{where}")
 
 
 def check_sizes(elements: int, antennas: int, users: int) -> None:
+    """Raise `InputError` for a size past `SIZE_LIMITS`."""
     for name, size in {"elements": elements, "antennas": antennas, "users": users}.items():
         if size > SIZE_LIMITS[name]:
             raise InputError(
@@ -59,144 +61,154 @@ def check_sizes(elements: int, antennas: int, users: int) -> None:
             )
 
 
-def _checked_array(name: str, value: Any, field: Declaration, off: float | None) -> np.ndarray:
-    """`off` is the infinity that switches a bound off."""
-    value, kind = np.asarray(value), field.kind
+def _checked_array(name: str, given: AnyArray, field: Declaration, no_bound: float | None) -> np.ndarray:
+    """The array in NumPy, once its values suit its field. `no_bound` is the infinity that switches a bound off."""
+    value, kind = np.asarray(given), field.kind
     if value.dtype.name == "bfloat16":
         value = value.astype(np.float32)
     if value.dtype.kind not in ("biufc" if kind is complex else "biuf"):
-        raise InputError(f"{name} must hold {'' if kind is complex else 'real '}numbers, not {value.dtype}")
+        raise InputError(f"{name} must hold {'numbers' if kind is complex else 'real numbers'}, not {value.dtype}")
     with np.errstate(over="ignore"):  # a long double past a double's range is then reported as infinite
         value = in_native_format(value)
-    check_finite(name, value, value.ndim > len(field.axes), off)
+    check_finite(name, value, batched=value.ndim > len(field.axes), allowed=no_bound)
     if kind is int and np.any(value != np.round(value)):
         raise InputError(f"{name} must hold whole numbers")
     if kind is bool and value.dtype != bool and np.any((value != 0) & (value != 1)):
         raise InputError(f"{name} must hold only true and false, or 1 and 0")
-    if kind is float and name in AXES and name not in _POWERS and np.any(value < 0):
+    if name in _POWERS:
+        if np.any(value <= 0):
+            raise InputError(f"{name} must be above 0, not {value.min():g}")
+    elif kind is float and name in AXES and np.any(value < 0):
         raise InputError(f"{name} must not be negative, but one is {value.min():g}")
-    if name in _POWERS and np.any(value <= 0):
-        raise InputError(f"{name} must be above 0, not {value.min():g}")
     return value.astype(kind, copy=False) if kind in (bool, int) else value
 
 
-def _check_intervals(problems: Problem) -> None:
-    """No metric's bounds may cross, and no variable's, in the realizations where a system's field is at an extreme."""
-    if not (problems.systems or problems.at_most):
+def _with_checked_arrays(problems: Problem) -> Problem:
+    declaration = fields.declarations(problems)
+    no_bound = {bound.name: np.inf if bound.upper else -np.inf for bound in bounds_of(problems)}
+    no_bound.pop("min_rates", None)  # 0 switches that one off
+    given = fields.arrays(problems)
+    checked = {name: _checked_array(name, value, declaration[name], no_bound.get(name)) for name, value in given.items()}
+    return fields.with_arrays(problems, checked)
+
+
+def _check_bounds_do_not_cross(problems: Problem) -> None:
+    if not problems.at_most:
         return
-    limits = {
-        (one.metric, one.upper): one for one in bounds_of(fields.with_batch_axis(problems, realizations(problems)))
-    }
-    for (metric, upper), bound in limits.items():
-        if upper and (lower := limits.get((metric, False))) and np.any(lower.limit > bound.limit):
-            raise InputError(f"{lower.name} is above {bound.name}, which leaves an empty interval")
-    varied = [x.reshape(len(x), -1).real for name, x in fields.batched(problems).items() if name not in AXES]
-    for index in {0, *(int(pick(x) // x.shape[1]) for x in varied for pick in (np.argmin, np.argmax))}:
-        if not all(system.is_built_in() for system in problems.systems):
-            spaces_of(prepare_problem(take(problems, np.array([index]))[0]))
+    bounds = bounds_of(fields.with_batch_axis(problems, fields.realizations(problems)))
+    floors = {bound.metric: bound for bound in bounds if not bound.upper}
+    for cap in bounds:
+        if cap.upper and cap.metric in floors and np.any(floors[cap.metric].limit > cap.limit):
+            raise InputError(f"{floors[cap.metric].name} is above {cap.name}, which leaves an empty interval")
+
+
+def _check_user_variables(problems: Problem) -> None:
+    """Let each variable check its own limits, in the realizations where a system's field or a bound is at an extreme."""
+    if not has_user_systems(problems):
+        return
+    indices = {0}
+    for name, value in fields.batched(problems).items():
+        if name not in AXES:
+            rows = value.reshape(len(value), -1).real
+            indices |= {int(rows.min(1).argmin()), int(rows.max(1).argmax())}
+    for index in indices:
+        spaces_of(prepare_problem(take(problems, np.array([index]))[0]))
 
 
 def validate(problems: Problem) -> Problem:
-    """A batch as NumPy arrays with the default weights filled in, once its shapes and values make sense."""
+    """A problem or batch as NumPy arrays with its defaults filled in, once its shapes and values make sense."""
     check_shapes(problems, batched=True)
     check_sizes(problems.elements, problems.antennas, problems.rows)
     check_formulation(problems, batched=True)
-    problems = with_defaults(problems)
-    kinds = fields.declarations(problems)
-    off = {bound.name: np.inf if bound.upper else -np.inf for bound in bounds_of(problems) if bound.name not in AXES}
-    given = {name: _checked_array(name, x, kinds[name], off.get(name)) for name, x in arrays(problems).items()}
-    problems = fields.with_arrays(problems, given)
-    if not realizations(problems):
+    problems = _with_checked_arrays(with_defaults(problems))
+    if not fields.realizations(problems):
         raise InputError("there are no realizations")
     if not np.all(problems.weights.any(-1)):
         raise InputError("weights are all zero")
-    if np.any((problems.power.astype(float) < 1e-30) | (problems.power.astype(float) > 1e30)):
+    power = problems.power.astype(float)
+    if np.any((power < LEAST_POWER) | (power > LARGEST_POWER)):
         raise InputError("power must lie between 1e-30 and 1e30; choose another unit for it and for noise_power")
-    if (snr := 10 * np.log10(_snr(problems).max() + 1e-300)) > LARGEST_SNR_DB:
+    snr_db = _in_decibels(_strongest_snr(problems).max())
+    if snr_db > LARGEST_SNR_DB:
         raise InputError(
-            f"the received SNR is about {snr:.0f} dB, past the limit of {LARGEST_SNR_DB:.0f}; check the units"
+            f"the received SNR is about {snr_db:.0f} dB, past the limit of {LARGEST_SNR_DB:.0f}; check the units"
         )
-    _check_intervals(problems)
-    with_plain_slots(problems)
+    _check_bounds_do_not_cross(problems)
+    _check_user_variables(problems)
+    without_reflects_in_slots(problems)
     return problems
 
 
-def _snr(problems: Problem) -> np.ndarray:
+def _in_decibels(ratio: float) -> float:
+    with np.errstate(divide="ignore"):
+        return float(10 * np.log10(ratio))
+
+
+def _row_energies(rows: Num[np.ndarray, "*batch columns"]) -> Float[AnyArray, "*batch"]:
+    """‖row‖² in float64. It is summed as it is widened, so that no channel is copied whole."""
+    parts = (rows.real, rows.imag) if np.iscomplexobj(rows) else (rows,)
+    return sum(np.einsum("...n,...n->...", part, part, dtype=float) for part in parts)
+
+
+def _strongest_snr(problems: Problem) -> Float[AnyArray, "*batch"]:
     """In each realization, the strongest user's mean SNR with a random surface and a matched beam."""
-
-    def energy(rows: np.ndarray) -> Any:  # summed as it is widened, so that nothing is copied whole
-        parts = (rows.real, rows.imag) if np.iscomplexobj(rows) else (rows,)
-        return sum(np.einsum("...n,...n->...", part, part, dtype=float) for part in parts)
-
-    through = energy(problems.G)
-    direct = 0.0 if problems.H_d is None else energy(problems.H_d)
+    arriving = _row_energies(problems.G)
     with np.errstate(over="ignore"):
-        sides = [
-            np.einsum("...kn,...n->...k", np.abs(H).astype(float) ** 2, through) for H in (problems.H_t, problems.H_r)
-        ]
+        sides = [np.abs(H).astype(float) ** 2 for H in (problems.H_t, problems.H_r)]
+        sides = [np.einsum("...kn,...n->...k", side, arriving) for side in sides]
         batch = np.broadcast_shapes(*(side.shape[:-1] for side in sides))
-        gains = np.concatenate([np.broadcast_to(side, (*batch, side.shape[-1])) for side in sides], -1) + direct
+        gains = np.concatenate([np.broadcast_to(side, (*batch, side.shape[-1])) for side in sides], axis=-1)
+        if problems.H_d is not None:
+            gains = gains + _row_energies(problems.H_d)
         return gains.max(-1) * problems.power / problems.noise_power
 
 
 def typical_snr_db(problems: Problem) -> float:
-    """The mean of the strongest user's SNR over the first realizations."""
-    with np.errstate(divide="ignore"):
-        return float(10 * np.log10(_snr(take(problems, np.arange(min(realizations(problems), 16)))).mean()))
+    """The strongest user's SNR with a random surface and a matched beam, averaged over the first realizations."""
+    first = take(problems, np.arange(min(fields.realizations(problems), _TYPICAL_OF)))
+    return _in_decibels(_strongest_snr(first).mean())
 
 
-def weak_notice(problems: Problem) -> str | None:
-    """What to tell the user if checked channels seem to be in physical units while the noise is still the default."""
+def weak_channel_warning(problems: Problem) -> str | None:
+    """What to tell the user if the channels seem to be in physical units while the noise is still the default."""
     if np.any(problems.noise_power != DEFAULT_NOISE_POWER):
         return None
-    defaults = "power and noise_power" if np.all(problems.power == DEFAULT_POWER) else "noise_power"
-    # A power that was chosen may mean a low SNR, so then the channels themselves must be weak.
-    snr, at_default_power = (
-        typical_snr_db(dataclasses.replace(problems, power=p)) for p in (problems.power, np.array(DEFAULT_POWER))
-    )
-    if not -np.inf < max(snr, at_default_power) < WEAK_SNR_DB:
+    snr_db = typical_snr_db(problems)
+    # A power that the user chose may be meant to give a low SNR, so the channels must be weak at the default too.
+    at_default_power = typical_snr_db(dataclasses.replace(problems, power=np.array(DEFAULT_POWER)))
+    if not -np.inf < max(snr_db, at_default_power) < WEAK_SNR_DB:
         return None
-    return f"the channels are so weak that the default {defaults} must be wrong: the received SNR would be {snr:.0f} dB"
+    defaults = "power and noise_power" if np.all(problems.power == DEFAULT_POWER) else "noise_power"
+    return (
+        f"the channels are so weak that the default {defaults} must be wrong: the received SNR would be {snr_db:.0f} dB"
+    )
+
+
+def _many_users_warning(problems: Problem) -> str | None:
+    """A system needs the general search, whose work grows with the cube of the users, and so does NOMA's memory."""
+    if not problems.systems or problems.in_slots or problems.users <= _MANY_USERS:
+        return None
+    return (
+        f"{problems.users} users under the system {name_of_system(problems.system)} will be slow: the time grows with "
+        f"the cube of their number, so each channel takes some {(problems.users / _MANY_USERS) ** 3:.0f} times as long "
+        f"as with {_MANY_USERS} users. Try fewer users first, or fewer starts and steps"
+    )
 
 
 def warnings_about(problems: Problem, weak: bool = True) -> list[str]:
-    """What is doubtful about a checked problem or batch. `weak` includes `weak_notice`."""
-    found = [notice] if weak and (notice := weak_notice(problems)) else []
+    """A message for each thing that is doubtful about a validated problem or batch.
+
+    Args:
+        weak: Whether to include `weak_channel_warning`.
+    """
+    messages = [weak_channel_warning(problems)] if weak else []
     if problems.surface.mode == "none" and problems.H_d is None:
-        found.append("there is no surface and no direct link, so every rate is 0; add H_d, or --direct-link")
-    return found + ([notice] if (notice := slope_notice(problems)) else [])
+        messages.append("there is no surface and no direct link, so every rate is 0; add H_d, or --direct-link")
+    messages += [flat_objective_warning(problems), *time_share_warnings(problems)]
+    messages.append(_many_users_warning(problems))
+    return [message for message in messages if message]
 
 
-class Violation(NamedTuple):
-    constraint: str
-    amount: float  # the worst over realizations and elements
-    realization: int  # where it is worst
-    realizations: int  # how many break it
-
-
-def violations(
-    problems: Problem, W: np.ndarray, v_t: np.ndarray, v_r: np.ndarray, variables: Mapping[str, Any] | None = None
-) -> list[Violation]:
-    """The budget's and the surface's constraints that a batch of designs breaks by more than `TOLERANCE`."""
-    count, variables, slots = len(W), variables or {}, problems.users if problems.in_slots else 1
-    if problems.in_slots:
-        used = (np.abs(W.astype(complex)) ** 2).sum(1).reshape(count, slots, -1).sum(2)
-        v_t, v_r = (variables[name] for name in SLOT_COEFFICIENTS)
-    else:
-        used = np.max([power for power, _ in slot_powers(problems, W.astype(complex))], 0)[:, None]
-    for name in infer_shapes(problems).beams:
-        used = used + (np.abs(np.asarray(variables[name], complex).reshape(count, slots, -1)) ** 2).sum(2)
-    amounts = {"the power budget, ‖W‖² / power ≤ 1": used.max(1) / problems.power - 1}
-    v = np.stack([v_t, v_r], -2).astype(complex)
-    for name, amount in problems.hardware.violations(v, amplified=infer_shapes(problems).amplifies).items():
-        amounts[name] = amount.reshape(count, -1).max(1)
-    return [
-        Violation(name, float(amount.max()), int(amount.argmax()), int(broken.sum()))
-        for name, amount in amounts.items()
-        if (broken := ~(amount <= TOLERANCE)).any()
-    ]
-
-
-def unserved(rates: np.ndarray) -> np.ndarray:
+def unserved(rates: Float[np.ndarray, "*batch K"]) -> Int[AnyArray, "*batch"]:
     """How many users of each realization get at most 1% of its best user's rate."""
-    return (rates <= 0.01 * rates.max(-1, keepdims=True)).sum(-1)
+    return (rates <= _UNSERVED_SHARE * rates.max(-1, keepdims=True)).sum(-1)

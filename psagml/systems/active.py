@@ -12,20 +12,24 @@ from psagml.model.spaces import Gain, Space
 from psagml.model.system import System
 from psagml.numerics.linalg import abs2, matmul
 
-_LIMITS = ("gain", "element_power", "surface_power")
+_LIMITS = ("gain", "element_power", "surface_power")  # the metrics of which one must have an upper bound
+_FIRST_GAINS = (1e-12, 1e12)  # the range within which a search starts
+_TINY = 1e-37  # keeps an element at which nothing arrives from dividing by 0
 
 
 class Active(System):
     """Elements amplify, and add a noise of their own, as in Zhang et al. (2023), "Active RIS vs. passive RIS".
 
-    With σ² for `surface_noise_power`, a receiver with the row h hears the extra noise σ² ‖h ∘ v‖². The metrics are
+    With σ² for `surface_noise_power`, a receiver whose row from the surface is h hears the extra noise σ² ‖h ∘ v‖².
+    The system's metrics are::
 
         gain_n = |v_t,n|² + |v_r,n|²
         element_power_n = gain_n (‖row n of G times all beams‖² + σ²)
         surface_power = Σ_n element_power_n
 
-    These are output powers, with no static consumption, and `at_most` must bound one of them. A gain may be below 1.
-    The surface's mode still says how an element splits its output, and the objective `energy` counts `surface_power`.
+    These are output powers, with no static consumption, and `at_most` must bound one of the three. A gain may be below
+    1. The surface's mode still says how an element splits its output, and the objective `energy` counts
+    `surface_power`.
 
     Attributes:
         surface_noise_power: The noise at each amplifier's input, in the unit of `power`.
@@ -44,13 +48,19 @@ class Active(System):
             raise InputError(f"surface_noise_power must not be negative, but is {np.min(self.surface_noise_power):g}")
 
     def variables(self, problem: Problem) -> dict[str, Space]:
-        most, each, whole = (problem.at_most.get(name, np.inf) for name in _LIMITS)
-        arriving = problem.power * abs2(problem.G).mean(1) + self.surface_noise_power + 1e-37
-        affordable = jnp.minimum(each / arriving, whole / arriving.sum())
-        return {"gain": Gain(jnp.clip(jnp.minimum(most, affordable), 1e-12, 1e12), most)}
+        """The gains start at the most that the bounds would allow if the base station sent evenly in all directions."""
+        most_gain, most_each, most_in_all = ((problem.at_most or {}).get(name, np.inf) for name in _LIMITS)
+        arriving = problem.power * abs2(problem.G).mean(1) + self.surface_noise_power + _TINY
+        affordable = jnp.minimum(most_each / arriving, most_in_all / arriving.sum())
+        first_gains = jnp.clip(jnp.minimum(most_gain, affordable), *_FIRST_GAINS)
+        return {"gain": Gain(first_gains, jnp.where(affordable > 0, most_gain, 0))}  # a cap of 0 switches an element off
 
     def metrics(self, problem: Problem, design: Design) -> dict[str, Array]:
         gain = abs2(design.v_t) + abs2(design.v_r)
-        each = gain * (abs2(matmul(problem.G, design.beams)).sum(1) + self.surface_noise_power)
-        noise = jnp.asarray(self.surface_noise_power)
-        return {"gain": gain, "element_power": each, "surface_power": each.sum(), "element_noise": noise}
+        element_power = gain * (abs2(matmul(problem.G, design.beams)).sum(1) + self.surface_noise_power)
+        return {
+            "gain": gain,
+            "element_power": element_power,
+            "surface_power": element_power.sum(),
+            "element_noise": jnp.asarray(self.surface_noise_power),
+        }

@@ -6,6 +6,9 @@ from psagml.model.spaces import Beams, Space
 from psagml.model.system import System
 
 
+_MOST_BEAMS = 512
+
+
 class ExtraBeams(System):
     """Artificial noise, energy beams or radar beams: x = W s + W_extra z, with z independent of the data s.
 
@@ -13,7 +16,7 @@ class ExtraBeams(System):
     and listeners alike hear the beams as noise. They count in every power. The variable is `W_extra`, (Nt, beams).
 
     Attributes:
-        beams: How many.
+        beams: The number of such beams.
     """
 
     name = "extra-beams"
@@ -22,7 +25,7 @@ class ExtraBeams(System):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_count("beams", self.beams, 1, 512)
+        require_count("beams", self.beams, 1, _MOST_BEAMS)
 
     def variables(self, problem: Problem) -> dict[str, Space]:
         return {"W_extra": Beams(self.beams)}

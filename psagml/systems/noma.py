@@ -1,34 +1,46 @@
 """Non-orthogonal multiple access."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
+from psagml.aliases import AnyArray
 from psagml.errors import InputError, is_concrete, require_choice
 from psagml.model.design import Design
 from psagml.model.fields import array
+from psagml.model.orders import Order
 from psagml.model.problem import Problem
 from psagml.model.reception import Reception
-from psagml.model.spaces import Order, Space
+from psagml.model.spaces import Space
 from psagml.model.system import System
 from psagml.physics.rates import bits_per_use
 
 PAIRINGS = ("strong-weak",)
 
 
+def _strengths(problem: Problem) -> Float[Array, " K"]:
+    """The amplitude that each user could hear, in units of the noise, if the surface were set for it alone."""
+    amplitude = jnp.sqrt(problem.power) / jnp.sqrt(problem.noise_power)
+    arriving = jnp.linalg.norm(problem.G * amplitude, axis=1)
+    through = (jnp.abs(jnp.concatenate([problem.H_t, problem.H_r])) * arriving[None]).sum(1)
+    if problem.surface.mode == "none":
+        through = jnp.zeros_like(through)
+    direct = 0 if problem.H_d is None else jnp.linalg.norm(problem.H_d * amplitude, axis=1)
+    return jax.lax.stop_gradient(jnp.hypot(through, direct))
+
+
 class Noma(System):
-    """Superposition with successive cancellation: SC-SIC for each group in Mao, Clerckx and Li (2018),
-    "Rate-splitting multiple access for downlink communication systems".
+    """Superposition with successive cancellation, within each group of users.
 
-    Each user has a beam of its own. It decodes its group's messages in `order` up to its own, and hears the rest as
-    noise. A message's rate is the least at any user who must decode it. With j ≥ k for "in k's group and not before k",
+    This is SC-SIC in Mao, Clerckx and Li (2018), "Rate-splitting multiple access for downlink communication systems".
+    Each user has a beam of its own. It decodes its group's messages in `order` up to its own, cancels each, and hears
+    the rest as noise. A message's rate is the least at any user who must decode it::
 
-        rate_k = min_{j ≥ k} log2(1 + |a_j w_k|² / (Σ_{i: not k ≥ i} |a_j w_i|² + noise_j))
+        rate_k = min_j log2(1 + |a_j w_k|² / (Σ_i |a_j w_i|² + noise_j))
 
-    Cancellation is perfect. The variable `order`, (K,), lists the users from 0, the first decoded first.
+    Here j runs over user k and those after it in its group, and i over those after it and all other groups.
+    Cancellation is perfect. The variable `order`, (K,), lists the users from 0, with the first to be decoded first.
 
     Attributes:
         groups: An integer for each user. By default there is one group.
@@ -39,8 +51,9 @@ class Noma(System):
 
     name = "noma"
     stage = 0
-    groups: Any = array("K", kind=int, default=None)
-    order: Any = array("K", kind=int, default=None)
+    decodes_afresh = True
+    groups: Int[AnyArray, " K"] = array("K", kind=int, default=None)
+    order: Int[AnyArray, " K"] = array("K", kind=int, default=None)
     pairing: str | None = None
 
     def __post_init__(self) -> None:
@@ -58,26 +71,29 @@ class Noma(System):
         if not np.ndim(self.order) or np.any(np.sort(self.order, -1) != np.arange(problem.users)):
             raise InputError(f"order must list each of the {problem.users} users once, counting from 0")
 
-    def _strengths(self, problem: Problem) -> Array:
-        amplitude = jnp.sqrt(problem.power) / jnp.sqrt(problem.noise_power)
-        arriving = jnp.linalg.norm(problem.G * amplitude, axis=1) * (problem.surface.mode != "none")
-        through = (jnp.abs(jnp.concatenate([problem.H_t, problem.H_r])) * arriving[None]).sum(1)
-        direct = 0 if problem.H_d is None else jnp.linalg.norm(problem.H_d * amplitude, axis=1)
-        return jax.lax.stop_gradient(jnp.hypot(through, direct))
-
-    def _groups(self, problem: Problem) -> Array:
+    def _groups(self, problem: Problem) -> Int[Array, " K"]:
         if self.pairing is None:
             return jnp.zeros(problem.users, int) if self.groups is None else self.groups
-        rank = jnp.argsort(jnp.argsort(self._strengths(problem)))
+        rank = jnp.argsort(jnp.argsort(_strengths(problem)))
         return jnp.minimum(rank, problem.users - 1 - rank)
 
     def variables(self, problem: Problem) -> dict[str, Space]:
-        return {"order": Order(self._strengths(problem), self._groups(problem), self.order)}
+        """The likeliest order decodes the weakest user's message first."""
+        return {"order": Order(_strengths(problem), self._groups(problem), self.order)}
 
-    def decode(self, problem: Problem, design: Design, heard: Reception, rates: Array) -> dict[str, Array]:
+    def _decodes(self, problem: Problem, design: Design) -> Bool[Array, "K K"]:
+        """Entry (j, k) says whether message k is decoded no later than message j, in the same group."""
         groups, users = self._groups(problem), np.arange(problem.users, dtype=np.int32)
         place = jnp.where(design.variables["order"][None] == users[:, None], users[None], 0).sum(1)
-        decodes = (groups[:, None] == groups[None]) & (place[:, None] >= place[None])  # user j decodes message k
+        return (groups[:, None] == groups[None]) & (place[:, None] >= place[None])
+
+    def decode(
+        self, problem: Problem, design: Design, heard: Reception, rates: Float[Array, " K"]
+    ) -> dict[str, Array]:
+        decodes = self._decodes(problem, design)
+        # Entry (j, k) is all that disturbs message k at user j: the messages that are not yet cancelled, and the floor.
         disturbance = jnp.where(decodes[None], 0, heard.signals[:, None]).sum(2) + heard.floor[:, None]
-        found = {"rates": bits_per_use(design.least(heard.signals / disturbance, decodes, axis=0))}
-        return found | ({} if self.pairing is None else {"pairs": groups})
+        metrics = {"rates": bits_per_use(design.least(heard.signals / disturbance, where=decodes, axis=0))}
+        if self.pairing is not None:
+            metrics["pairs"] = self._groups(problem)
+        return metrics

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from psagml.errors import InputError, require_count
 from psagml.model.design import Design
@@ -15,7 +15,7 @@ from psagml.physics.rates import bits_per_use
 class Secrecy(System):
     """Secrecy rates of the Gaussian wiretap channel (Leung-Yan-Cheong and Hellman, 1978), for each user's stream.
 
-    With l_e for the composite row of eavesdropper e,
+    With l_e for the composite row of eavesdropper e::
 
         leakage_k = max_e log2(1 + |l_e w_k|² / (Σ_{other beams b} |l_e b|² + noise_e))
         secrecy rate_k = max(rate_k − leakage_k, 0)
@@ -36,7 +36,8 @@ class Secrecy(System):
         if not self._listening(problem.listeners).any():
             raise InputError("eavesdroppers names no listener")
 
-    def _listening(self, listeners: int) -> np.ndarray:
+    def _listening(self, listeners: int) -> Bool[np.ndarray, " E"]:
+        """Whether each listener eavesdrops."""
         chosen = np.ravel(range(listeners) if self.eavesdroppers is None else self.eavesdroppers)
         if chosen.dtype == bool and len(chosen) == listeners:
             return chosen
@@ -44,9 +45,11 @@ class Secrecy(System):
             require_count("each of eavesdroppers, a listener's index,", index, 0, listeners - 1)
         return np.isin(np.arange(listeners), chosen)
 
-    def decode(self, problem: Problem, design: Design, heard: Reception, rates: Array) -> dict[str, Array]:
-        others = jnp.where(np.eye(problem.users, dtype=bool)[None], 0, heard.overheard[:, None]).sum(2)
-        ratios = heard.overheard / (others + heard.listener_floor[:, None])
+    def decode(self, problem: Problem, design: Design, heard: Reception, rates: Float[Array, " K"]) -> dict[str, Array]:
+        # Entry (e, k) is for user k's stream at listener e.
+        interference = jnp.where(np.eye(problem.users, dtype=bool)[None], 0, heard.overheard[:, None]).sum(2)
+        sinr = heard.overheard / (interference + heard.listener_floor[:, None])
         # The largest is taken before the logarithm, whose slope would favour the nulls that are already deep.
-        leakage = bits_per_use(-design.least(-ratios, self._listening(problem.listeners)[:, None], axis=0))
+        largest_sinr = -design.least(-sinr, where=self._listening(problem.listeners)[:, None], axis=0)
+        leakage = bits_per_use(largest_sinr)
         return {"leakage": leakage, "rates": design.positive(rates - leakage)}

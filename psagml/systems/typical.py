@@ -8,10 +8,10 @@ from psagml.systems.active import Active
 from psagml.systems.noma import Noma
 
 BASE = Scenario(channel="rician", elements=32, antennas=4, power_dbm=27.0, noise_dbm=-85.0)
-BUDGET, NOISE = 0.5, 10**-11.5
+BUDGET, NOISE = 0.5, 10**-11.5  # those two levels, in watts
 _WEAK_DIRECT = {"direct_link": True, "direct_gain_db": -19.0}
 _OVERLOADED = {"antennas": 2, "users_r_position": (40.0, 12.0, 1.5)}
-_ONE_EACH = {"listeners_t": 1, "listeners_r": 1}
+_TWO_LISTENERS = {"listeners_t": 1, "listeners_r": 1}
 
 
 def _case(**settings: Any) -> Scenario:
@@ -20,17 +20,18 @@ def _case(**settings: Any) -> Scenario:
 
 CASES = {
     "limits": _case(
-        antennas=6, at_most={"antenna_power": BUDGET / 6, "received_power": NOISE / 20}, **_ONE_EACH, **_WEAK_DIRECT
+        antennas=6, at_most={"antenna_power": BUDGET / 6, "received_power": NOISE / 20}, **_TWO_LISTENERS, **_WEAK_DIRECT
     ),
     "sensing": _case(antennas=6, users_t=1, listeners_t=2, listeners_r=1, at_least={"received_power": 40 * NOISE}),
-    "harvest": _case(users_t=1, objective="harvest", min_rates=3.0, **_ONE_EACH),
-    "secrecy": _case(users_t=1, system="secrecy", **_ONE_EACH, **_WEAK_DIRECT),
+    "harvest": _case(users_t=1, objective="harvest", min_rates=3.0, **_TWO_LISTENERS),
+    "secrecy": _case(users_t=1, system="secrecy", **_TWO_LISTENERS, **_WEAK_DIRECT),
     "active": _case(
         system=Active(1e-8), at_most={"gain": 1e3, "surface_power": 1e-3}, users_r_position=(20.0, 20.0, 1.5)
     ),
     "noma": _case(system="noma", objective="max-min", **_OVERLOADED),
     "noma in pairs": _case(system=Noma(groups="strong-weak"), min_rates=0.5, **_OVERLOADED),
     "rsma": _case(system="rsma", objective="max-min", **_OVERLOADED),
-    "extra-beams": _case(antennas=6, users_t=1, system="extra-beams", objective="sensing", min_rates=2.0, **_ONE_EACH),
+    "extra-beams": _case(antennas=6, users_t=1, system="extra-beams", objective="sensing", min_rates=2.0, **_TWO_LISTENERS),
 }
-LEFT_OUT = ("secrecy", "rsma")  # of the shipped LSTM's training, to show how it transfers
+# The cases that the shipped LSTM is not trained on, so that they show how well it transfers.
+LEFT_OUT = ("secrecy", "rsma")

@@ -1,0 +1,136 @@
+"""The shapes of a problem's metrics and variables, found by tracing its systems' hooks without computing anything."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from psagml.aliases import Metrics, Shape, Variables
+from psagml.errors import InputError
+from psagml.model.bounds import PREFIXES
+from psagml.model.design import Design
+from psagml.model.fields import own_arrays, declared, unchecked_copy
+from psagml.model.precision import prepare_problem
+from psagml.model.problem import Problem
+from psagml.model.spaces import Gain, Space
+from psagml.physics.hooks import spaces_of
+from psagml.physics.pipeline import measure, run_stages, with_amounts
+from psagml.physics.slots import SLOT_COEFFICIENTS, slot_problem
+from psagml.physics.transmit import further_beams, with_beams
+
+_REMEMBERED = 256  # problems. Every look at a bound asks for its metric's shape, so tracing each time would be slow
+
+
+class ProblemShapes(NamedTuple):
+    """What is known of a problem's designs before any is made. The shapes are those of one realization."""
+
+    metrics: dict[str, Shape]
+    variables: dict[str, jax.ShapeDtypeStruct]
+    beams: tuple[str, ...] = ()  # the names of the variables that are `Beams`
+    amplifies: bool = False  # whether the elements have a `Gain`
+    rates_changed_by: tuple[str, ...] = ()  # the names of the systems whose hooks return rates
+
+
+_known: collections.OrderedDict[Hashable, ProblemShapes] = collections.OrderedDict()
+
+
+def abstract_problem(problem: Problem) -> Problem:
+    """One realization of a problem or batch, with shapes in place of its arrays. Each bound is one number."""
+
+    def shapes_of(holder: Any) -> dict[str, jax.ShapeDtypeStruct]:
+        shapes = {}
+        for name, value in own_arrays(holder).items():
+            axes, kind = declared(type(holder))[name]
+            batch_axes = max(np.ndim(value) - len(axes), 0)
+            shapes[name] = jax.ShapeDtypeStruct(np.shape(value)[batch_axes:], jnp.result_type(kind))
+        return shapes
+
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    bounds = {field: dict.fromkeys(getattr(problem, field) or (), number) or None for field in PREFIXES}
+    systems = tuple(unchecked_copy(system, **shapes_of(system)) for system in problem.systems)
+    return unchecked_copy(problem, **shapes_of(problem), **bounds, system=systems or None)
+
+
+def prepare_abstract(problem: Problem) -> Problem:
+    """As `prepare_problem`, for an `abstract_problem` under a trace. It does not ask for the shapes of the metrics."""
+    unbounded = dataclasses.replace(problem, objective="wsr", at_most=None, at_least=None)
+    asked: dict[str, Any] = {name: getattr(problem, name) for name in ("objective", *PREFIXES)}
+    return dataclasses.replace(prepare_problem(unbounded), **asked)
+
+
+def blank_design(problem: Problem, spaces: dict[str, Space]) -> Design:
+    """A design of zeros for a prepared problem, with its `beams` filled in."""
+    dtypes = {complex: problem.G.dtype, float: problem.weights.dtype, int: np.int32}
+    reported = {name: space for name, space in spaces.items() if space.reported}
+    variables = {name: jnp.zeros(space.shape_for(problem), dtypes[space.dtype]) for name, space in reported.items()}
+    W, v = jnp.zeros((problem.antennas, problem.columns), problem.G.dtype), jnp.zeros(problem.elements, problem.G.dtype)
+    return with_beams(spaces, Design(W, v, v, variables))
+
+
+def _variables_of_slots(problem: Problem) -> Variables:
+    def in_slot(user: jax.Array) -> Variables:
+        slot = slot_problem(problem, user)
+        blank = blank_design(slot, spaces_of(slot))
+        return {SLOT_COEFFICIENTS[0]: blank.v_t, SLOT_COEFFICIENTS[1]: blank.v_r, **blank.variables}
+
+    return jax.vmap(in_slot)(np.arange(problem.users, dtype=np.int32))
+
+
+def _traced_shapes(abstract: Problem) -> ProblemShapes:
+    facts: dict[str, Any] = {}  # what the trace finds out that is no array
+
+    def run(problem: Problem) -> tuple[Metrics, Variables]:
+        problem = prepare_abstract(problem)
+        spaces = spaces_of(problem)
+        design = blank_design(problem, spaces)
+        amplitudes = jnp.zeros((problem.rows + problem.listeners, design.beams.shape[1]), problem.G.dtype)
+        design = with_amounts(spaces, design, functools.partial(measure, problem, spaces, amplitudes=amplitudes))
+        stages = run_stages(problem, spaces, design, amplitudes)
+        facts["beams"] = tuple(further_beams(spaces))
+        facts["amplifies"] = any(isinstance(space, Gain) for space in spaces.values())
+        facts["rates_changed_by"] = tuple(stages.rates_changed_by)
+        return stages.metrics, _variables_of_slots(problem) if problem.in_slots else design.variables
+
+    metrics, variables = jax.eval_shape(run, abstract)
+    return ProblemShapes({name: metric.shape for name, metric in metrics.items()}, dict(variables), **facts)
+
+
+def infer_shapes(problem: Problem, afresh: bool = False) -> ProblemShapes:
+    """The shapes of the metrics and variables of a problem or batch whose own arrays have been checked.
+
+    Args:
+        afresh: Trace the hooks even if their shapes are remembered. A user's hook may read a global that has changed.
+    """
+    if not (problem.systems or problem.surface.frees_time_share):
+        metrics: dict[str, Shape] = {"antenna_power": (problem.antennas,), "rates": (problem.users,)}
+        metrics["transmit_power"] = ()
+        if problem.listeners:
+            metrics["received_power"] = (problem.listeners,)
+        return ProblemShapes(metrics, {})
+    abstract = abstract_problem(problem)
+    leaves, structure = jax.tree.flatten(abstract)
+    key = (structure, tuple(leaves))
+    if afresh or key not in _known:
+        _known[key] = _traced_shapes(abstract)
+        if len(_known) > _REMEMBERED:
+            _known.popitem(last=False)
+    return _known[key]
+
+
+def shape_of_metric(problem: Problem, name: str) -> Shape:
+    """The shape of one realization's metric, or an `InputError` that lists the metrics that there are."""
+    shapes = infer_shapes(problem).metrics
+    if name in shapes:
+        return shapes[name]
+    message = f"unknown metric {name!r}; this problem has {', '.join(shapes)}"
+    if name == "received_power":
+        message += "; received_power needs listeners"
+    raise InputError(message)
+
+
+Problem.shape_of_metric = shape_of_metric

@@ -1,0 +1,168 @@
+"""What a design is worth: its metrics, its objective's value, and whether it is feasible.
+
+`score_design` works in JAX, at the problem's own precision. Outside a trace, `evaluate_batch` repeats the work in
+float64, and those are the figures that users see.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from psagml.aliases import AnyArray, ArrayModule, Metrics, Variables
+from psagml.backend.executables import call_compiled
+from psagml.errors import InputError
+from psagml.forms import QUICK_EMITTERS
+from psagml.model import fields
+from psagml.model.design import Design
+from psagml.model.objectives import Terms, objective_of
+from psagml.model.precision import in_native_format, in_working_precision
+from psagml.model.problem import Problem
+from psagml.model.solution import Solution
+from psagml.numerics.linalg import abs2
+from psagml.physics.channel import users_of
+from psagml.physics.combine import for_each_slot, over_all_slots
+from psagml.physics.hooks import ROBUST_RATES, spaces_of
+from psagml.physics.pipeline import measure
+from psagml.physics.propagate import amplitudes_of
+from psagml.physics.rates import user_rates
+from psagml.physics.shapes import infer_shapes
+from psagml.physics.transmit import slot_powers, with_beams
+from psagml.scoring.feasibility import is_feasible, is_robust, judged_metrics
+from psagml.scoring.user_code import user_code_digest
+
+_WIDENED_AT_ONCE = 32  # realizations of G, so that their float64 copy stays in the processor's cache
+_COMPILE_QUICKLY = {"xla_backend_optimization_level": 0, **QUICK_EMITTERS}  # scoring runs once, and is cheap
+
+
+def _solution(
+    xp: ArrayModule, problem: Problem, design: Design, metrics: Metrics, spent: list[AnyArray], allowed: AnyArray = True
+) -> Solution:
+    """The design with its scores.
+
+    Args:
+        spent: Each power that the budget limits.
+        allowed: Whether the constraints hold that the metrics do not show.
+    """
+    value = objective_of(problem).formula(judged_metrics(metrics), Terms(xp, problem.weights, problem.circuit_power))
+    rates = metrics["rates"]
+    return Solution.unscored(
+        design,
+        rates=rates,
+        wsr=(problem.weights * rates).sum(-1),
+        value=xp.asarray(value, rates.dtype),
+        transmit_power=metrics["transmit_power"],
+        feasible=is_feasible(xp, problem, metrics, value, spent) & allowed,
+        metrics=metrics,
+    )
+
+
+def checked_variables(problem: Problem, given: Variables | None) -> dict[str, Array]:
+    """Every variable of a prepared problem as a JAX array, once its name, shape and type are right."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"variables must be a dict, such as a solution's, not {type(given).__name__}")
+    wanted = infer_shapes(problem).variables
+    for name in given or {}:
+        if name not in wanted:
+            raise InputError(f"unknown variable {name!r}; this problem has {', '.join(wanted) or 'none'}")
+    values = {name: space.default() for name, space in spaces_of(problem).items()} | dict(given or {})
+    checked = {}
+    for name, like in wanted.items():
+        if values.get(name) is None:
+            raise InputError(f"the design needs the variable {name}; give variables=, as in a solution's")
+        value = jnp.asarray(in_native_format(values[name]))
+        if value.shape != like.shape:
+            raise InputError(f"{name} has shape {value.shape}, but this problem needs {like.shape}")
+        if jnp.iscomplexobj(value) and like.dtype.kind != "c":
+            raise InputError(f"{name} must be real, not {value.dtype}")
+        narrowest = {"c": problem.G.dtype, "f": problem.weights.dtype}.get(like.dtype.kind, value.dtype)
+        checked[name] = value.astype(jnp.result_type(value, narrowest))
+    return checked
+
+
+def score_design(
+    problem: Problem, W: Array, v_t: Array, v_r: Array, variables: Variables | None, robust: bool = False
+) -> Solution:
+    """The scores of one design for a prepared problem, in JAX.
+
+    Args:
+        robust: Judge even the plain WSR by `robust_rates`, as a search under a channel error does.
+    """
+    design = Design(W, v_t, v_r, checked_variables(problem, variables))
+    if problem.in_slots:
+
+        def score_slot(slot: Problem, part: Design, number: Array) -> Solution:
+            return score_design(slot, *part.parts, robust=bool(problem.csi_error))
+
+        each = for_each_slot(score_slot, problem, design)
+        return _solution(jnp, problem, design, over_all_slots(problem, each.metrics), [], each.feasible.all())
+
+    spaces = spaces_of(problem)
+    design = with_beams(spaces, design)
+    amplitudes = amplitudes_of(problem, design)
+    metrics = cautious = measure(problem, spaces, design, amplitudes)
+    if robust or is_robust(problem):
+        cautious = measure(problem, spaces, design, amplitudes, under_error=True)
+        metrics = cautious | {"rates": metrics["rates"], ROBUST_RATES: cautious["rates"]}
+    spent = [metrics["transmit_power"]] if problem.surface.time_share is None else slot_powers(problem, W)
+    allowed = [spaces[name].holds(value, cautious) for name, value in design.variables.items()]
+    return _solution(jnp, problem, design, metrics, spent, jnp.array(allowed, bool).all())
+
+
+def _composite_in_numpy(problems: Problem, design: Design) -> Complex[np.ndarray, "B R Nt"]:
+    through = users_of(problems, np).through_surface(design.v_t, design.v_r)
+    blocks = [slice(start, start + _WIDENED_AT_ONCE) for start in range(0, max(len(through), 1), _WIDENED_AT_ONCE)]
+    A = np.concatenate([through[block] @ np.asarray(problems.G[block], complex) for block in blocks])
+    return A if problems.H_d is None else A + problems.H_d
+
+
+def _scored_in_numpy(problems: Problem, design: Design) -> Solution:
+    """The stages of `physics/` for the plain system alone, which so needs no compiling. A test holds it to them."""
+    W = design.W.astype(complex)
+    together, shares = problems.surface.sharing(problems.users_t, problems.users)
+    with np.errstate(all="ignore"):  # the caller reports a design that is not finite
+        amplitudes = _composite_in_numpy(problems, design) @ W / np.sqrt(problems.noise_power)[:, None, None]
+        antenna_power: Float[AnyArray, "B Nt"] = abs2(W) @ np.repeat(shares, problems.user_streams)
+        metrics = {
+            "antenna_power": antenna_power,
+            "rates": user_rates(amplitudes, together) * shares,
+            "transmit_power": antenna_power.sum(-1),
+        }
+        return _solution(np, problems, design, metrics, slot_powers(problems, W))
+
+
+def _scored_in_jax_float64(problems: Problem, design: Design) -> Solution:
+    count, digest = len(design.W), user_code_digest(problems)
+    rows = np.resize(np.arange(count), 1 << (count - 1).bit_length())  # a power of two, so that few sizes are compiled
+
+    def widened(value: AnyArray) -> np.ndarray:
+        return np.asarray(value, {"f": float, "c": complex}.get(np.asarray(value).dtype.kind))[rows]
+
+    name = ("scores", object() if digest is None else digest)  # code that nothing identifies is never found again
+    with jax.enable_x64(True):
+        problems = in_working_precision(dataclasses.replace(problems, G=np.asarray(problems.G, complex)), np)
+        arguments = jax.tree.map(widened, (problems, *design.parts))
+        found = call_compiled(name, jax.vmap(score_design), *arguments, options=_COMPILE_QUICKLY)
+        found = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], found)
+    as_given = {"W": design.W, "v_t": design.v_t, "v_r": design.v_r, "variables": found.variables | design.variables}
+    return dataclasses.replace(found, **as_given)
+
+
+def evaluate_batch(
+    problems: Problem, W: np.ndarray, v_t: np.ndarray, v_r: np.ndarray, variables: Variables | None = None
+) -> Solution:
+    """The scores of a batch of designs, computed in float64. Everything is in NumPy, and has been checked."""
+    declaration = fields.declarations(problems)
+    wide = {
+        name: np.asarray(value, None if name == "G" else declaration[name].kind)  # G, the largest, is widened in parts
+        for name, value in fields.arrays(problems).items()
+    }
+    problems = fields.with_batch_axis(fields.with_arrays(problems, wide), len(W))
+    design = Design(W, v_t, v_r, dict(variables or {}))
+    is_extended = problems.systems or problems.listeners or problems.surface.frees_time_share or variables
+    if is_extended or is_robust(problems) or not objective_of(problems).built_in:
+        return _scored_in_jax_float64(problems, design)
+    return _scored_in_numpy(problems, design)

@@ -1,0 +1,151 @@
+"""What a user's hooks and objective compute, as a digest.
+
+Compiled programs and unfinished runs are filed under it. A function's name or identity would miss an edit, or a change
+in an array that it closes over, so the digest is taken of the traced computation itself.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import re
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jaxtyping import Array
+
+from psagml.aliases import Metrics, PyTree
+from psagml.errors import is_concrete
+from psagml.model.design import Design
+from psagml.model.objectives import Terms, objective_of
+from psagml.model.problem import Problem
+from psagml.model.spaces import Space
+from psagml.physics.hooks import spaces_of
+from psagml.physics.pipeline import measure
+from psagml.physics.shapes import abstract_problem, blank_design, infer_shapes, prepare_abstract
+
+_DIGEST_LENGTH = 24
+_FUNCTION_NAME = r'@[\w.$]+|@".*?"'  # in the text of a lowered program
+
+
+def has_user_systems(problem: Problem) -> bool:
+    return not all(system.is_built_in() for system in problem.systems)
+
+
+def has_user_code(problem: Problem) -> bool:
+    """Whether a system or the objective is the user's own."""
+    return has_user_systems(problem) or not objective_of(problem).built_in
+
+
+def value_at(problem: Problem, metrics: Metrics) -> Array:
+    """The objective's value at these metrics, with 1 for the weights and the circuit power, which no user's reads."""
+    return objective_of(problem).formula(metrics, Terms(jnp, jnp.ones(problem.users), 1.0))
+
+
+def _with_slope(function: PyTree, argument: PyTree) -> PyTree:
+    """The result and its slope, in which a custom derivative shows."""
+    result, pull_back = jax.vjp(function, argument)
+    return result, [slope for slope in jax.tree.leaves(pull_back(result)) if slope.dtype != jax.dtypes.float0]
+
+
+def _all_of_space(space: Space, value: Array | None, metrics: Metrics, coordinates: Array) -> PyTree:
+    """The results of every method of a space that a search or a score calls."""
+    results: list[PyTree] = [space.default(), np.array(space.limits(), float), space.choices()]
+    if value is not None:
+        results.append(space.holds(value, metrics))
+    if space.size:
+        results += [space.start(coordinates, jnp.array(1)), space.moved(coordinates, coordinates)]
+        found = space.value(coordinates)
+        results += [found, space.coordinates(found)]
+        if jnp.issubdtype(found.dtype, jnp.inexact):
+            results.append(_with_slope(space.value, coordinates))
+    return results
+
+
+def _all_user_code(problem: Problem) -> PyTree:
+    """Run all of the user's code once: as a search does, with its slopes, and as the final score does."""
+    problem = prepare_abstract(problem)
+    spaces, real = spaces_of(problem), problem.weights.dtype
+    blank = blank_design(problem, spaces)
+    amplitudes = jnp.zeros((problem.rows + problem.listeners, blank.beams.shape[1]), problem.G.dtype)
+
+    def achieved(given: tuple[Design, Array]) -> tuple[Metrics, Array]:
+        metrics = measure(problem, spaces, *given)
+        return metrics, value_at(problem, metrics)
+
+    in_search = _with_slope(achieved, (dataclasses.replace(blank, sharpness=jnp.ones((), real)), amplitudes))
+    metrics = measure(problem, spaces, blank, amplitudes)
+    of_spaces = [
+        _all_of_space(space, blank.variables.get(name), metrics, jnp.ones(space.size, real))
+        for name, space in spaces.items()
+    ]
+    return in_search, metrics, of_spaces
+
+
+def _traced(problem: Problem) -> tuple[ClosedJaxpr, list[jax.ShapeDtypeStruct]]:
+    leaves, structure = jax.tree.flatten(abstract_problem(problem))
+    return jax.make_jaxpr(lambda *leaves: _all_user_code(structure.unflatten(leaves)))(*leaves), leaves
+
+
+def _walk(program: object) -> Iterator[object]:
+    """Every primitive and every constant in a traced program and in those that it calls."""
+    if isinstance(program, ClosedJaxpr):
+        yield from program.consts
+        program = program.jaxpr
+    if isinstance(program, Jaxpr):
+        yield from (result.val for result in program.outvars if isinstance(result, Literal))
+        for equation in program.eqns:
+            yield equation.primitive
+            yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
+            for parameter in equation.params.values():
+                yield from _walk(parameter)
+    elif isinstance(program, tuple | list):
+        for branch in program:
+            yield from _walk(branch)
+
+
+def _bytes_of(constant: Array) -> bytes:
+    is_key = isinstance(constant, jax.Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+
+
+def _digest_of_text(module: str) -> str:
+    """A digest of lowered code that ignores how its private functions are named, which depends on JAX's caches."""
+    bodies = dict(re.findall(rf"^  func\.func \w+ ({_FUNCTION_NAME})(.*?)^  }}", module, re.M | re.S))
+
+    @functools.cache
+    def digest(name: str) -> str:
+        body = re.sub(_FUNCTION_NAME, lambda call: digest(call[0]) if call[0] in bodies else call[0], bodies[name])
+        return hashlib.sha256(body.encode()).hexdigest()
+
+    return digest("@main")
+
+
+def closes_over_a_trace(problem: Problem) -> bool:
+    """Whether the user's code reads a value that the caller is tracing, so that it can only run inside that trace."""
+    return has_user_code(problem) and not is_concrete(_traced(problem)[0].consts)
+
+
+def user_code_digest(problem: Problem) -> str | None:
+    """A digest of what the user's systems and objective compute now, with their slopes and all that they close over.
+
+    It is empty if there are none. It is None if nothing identifies them, since they close over a trace or call back
+    into Python. Nothing may then be cached.
+    """
+    if not has_user_code(problem):
+        return ""
+    program, leaves = _traced(problem)
+    if not is_concrete(program.consts):
+        return None
+    content = hashlib.sha256()
+    for part in _walk(program):  # JAX may pass a constant as an argument, and then the lowered text lacks its values
+        if not isinstance(part, jax.extend.core.Primitive):
+            content.update(_bytes_of(part))  # type: ignore[arg-type]
+        elif "callback" in part.name:
+            return None
+    text = jax.jit(jaxpr_as_fun(program)).lower(*leaves).as_text()
+    traits = [(system.name, system.optional) for system in problem.systems], objective_of(problem).maximised
+    content.update(f"{_digest_of_text(text)}{traits}{infer_shapes(problem)}".encode())
+    return content.hexdigest()[:_DIGEST_LENGTH]
