@@ -1,1 +1,7 @@
-"""The folder channels."""
+"""Where channels come from: a statistical model, or a ray tracer.
+
+- `scenario.py`: `Scenario`, the settings from which channels are drawn. Read it first.
+- `fading.py`: `sample`, which draws one `Problem` from a scenario.
+- `ray_tracing.py`: `trace_surface` and `from_sionna`, which make a `Problem` with Sionna RT.
+- `wavefronts.py`: the correction of traced paths for the near field.
+"""

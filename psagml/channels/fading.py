@@ -1,202 +1,294 @@
-"""Channel generators: Saleh-Valenzuela, Rayleigh, and Rician on a physical layout.
+"""Random channels: Saleh-Valenzuela, Rayleigh, and Rician on a physical layout.
 
-Listeners and further antennas and surfaces draw from keys of their own, so that adding them changes no other channel.
+A seed must draw the same channels in every version, bit for bit. So keep how the keys are split, and the order of the
+arithmetic. Whatever goes beyond one surface and users of one antenna draws from an `extra_key`, and the listeners from
+a key of their own, so that adding them changes no other channel.
 """
 
-import copy
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
 
+from psagml.aliases import AnyArray
 from psagml.backend.meshes import sharded_by_compiler
-from psagml.channels.scenario import MAIN, Scenario, watts
+from psagml.channels.scenario import MAIN, Position, Scenario, watts
 from psagml.errors import InputError
 from psagml.model.problem import Problem
 from psagml.numerics.linalg import matmul
 
-_FURTHER_STREAM, _LISTENER_STREAM = 2**31 - 1, 2**31 - 2  # apart from the keys that `sample` splits off
+# Folded into a key, these numbers are too large to give one of the keys that `jax.random.split` does.
+_EXTRA_STREAM = 2**31 - 1
+_LISTENER_STREAM = 2**31 - 2
+_REFERENCE_DISTANCE = 1  # in metres; the path-loss law holds only beyond it
+_LEAST_DISTANCE = 1e-9  # keeps the direction between two equal points finite
 
 
-class Channels(NamedTuple):
-    G: Array  # (N, Nt)
-    H: Array  # a row for each user's antenna
-    direct_amplitude: Array | float = 1.0  # the mean on each row of the direct link
-    reflects: Array | None = None
+class SurfaceChannels(NamedTuple):
+    """What a channel model draws: the two hops through the surface."""
+
+    G: Complex[Array, "N Nt"]
+    H: Complex[Array, "R N"]  # the rows of H_t, and then those of H_r
+    direct_amplitude: Float[Array, "R 1"] | float = 1.0  # the root mean square that each row of H_d is to have
+    reflects: Bool[Array, "K N"] | None = None  # given if the users' sides follow from where they stand
 
 
-def _gaussian(key: PRNGKeyArray, *shape: int) -> Array:
+class Links(NamedTuple):
+    """The hops through the surface, and the direct link if there is one."""
+
+    G: Complex[Array, "N Nt"]
+    H: Complex[Array, "R N"]
+    H_d: Complex[Array, "R Nt"] | None
+    reflects: Bool[Array, "K N"] | None
+
+
+class ListenerRows(NamedTuple):
+    """The channels of the listeners on one side, with a row for each listener."""
+
+    from_surface: Complex[Array, "E N"]
+    direct: Complex[Array, "E Nt"] | None = None
+    reflects: Bool[Array, "E N"] | None = None
+
+
+def _gaussian(key: PRNGKeyArray, *shape: int) -> Complex[Array, "..."]:
+    """Draw independent CN(0, 1) entries."""
     return jax.random.normal(key, shape, jnp.result_type(complex))
 
 
-def _scattered_rows(key: PRNGKeyArray, further: PRNGKeyArray, scenario: Scenario, size: int) -> Array:
-    """Rich scattering leaves a user's antennas uncorrelated."""
+def _gaussian_rows(
+    key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario, size: int
+) -> Complex[Array, "R size"]:
+    """Draw a CN(0, 1) row for each antenna of each user. Rich scattering leaves them uncorrelated."""
     if scenario.user_antennas == 1:  # any reshaping would change how XLA rounds the products that follow
         return _gaussian(key, scenario.users, size)
-    keys = [key, *(jax.random.fold_in(further, antenna) for antenna in range(1, scenario.user_antennas))]
-    return jnp.stack([_gaussian(one, scenario.users, size) for one in keys], 1).reshape(-1, size)
+    keys = [key] + [jax.random.fold_in(extra_key, antenna) for antenna in range(1, scenario.user_antennas)]
+    by_antenna = [_gaussian(antenna_key, scenario.users, size) for antenna_key in keys]
+    return jnp.stack(by_antenna, axis=1).reshape(-1, size)
 
 
-def _steering(sines: Array, size: int) -> Array:
-    """Responses (paths, size) of a half-wavelength linear array, with entries of modulus 1."""
+def _linear_response(sines: Float[Array, " paths"], size: int) -> Complex[Array, "paths size"]:
+    """Return exp(j π n sin θ), the response of element n of a half-wavelength linear array, for each angle θ."""
     phases = jnp.pi * sines[:, None] * jnp.arange(size)[None]
     return jax.lax.complex(jnp.cos(phases), jnp.sin(phases))
 
 
-def _rayleigh(key: PRNGKeyArray, further: PRNGKeyArray, scenario: Scenario) -> Channels:
+def _rayleigh(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario) -> SurfaceChannels:
+    """Draw both hops with independent CN(0, 1) entries."""
     bs_key, users_key = jax.random.split(key)
     G = _gaussian(bs_key, scenario.elements, scenario.antennas)
-    return Channels(G, _scattered_rows(users_key, further, scenario, scenario.elements))
+    return SurfaceChannels(G, _gaussian_rows(users_key, extra_key, scenario, scenario.elements))
 
 
-def _saleh_valenzuela(key: PRNGKeyArray, further: PRNGKeyArray, scenario: Scenario) -> Channels:
+def _ray_responses(key: PRNGKeyArray, scenario: Scenario, size: int) -> Complex[Array, "paths size"]:
+    """Draw an array's response to each ray. Clusters are uniform in angle, and rays Gaussian around them."""
+    centre_key, spread_key = jax.random.split(key)
+    centres = jax.random.uniform(centre_key, (scenario.clusters, 1), minval=-90, maxval=90)
+    degrees = centres + scenario.spread_deg * jax.random.normal(spread_key, (scenario.clusters, scenario.rays))
+    return _linear_response(jnp.sin(jnp.deg2rad(degrees)).ravel(), size)
+
+
+def _rays_at_surface(key: PRNGKeyArray, scenario: Scenario) -> Complex[Array, "paths N"]:
+    """Draw the surface's response to each ray, times the ray's gain, which is CN(0, 1 / paths)."""
     paths = scenario.clusters * scenario.rays
+    gain_key, angle_key = jax.random.split(key)
+    return _gaussian(gain_key, paths, 1) / paths**0.5 * _ray_responses(angle_key, scenario, scenario.elements)
 
-    def rays(key: PRNGKeyArray, size: int) -> Array:
-        centre_key, spread_key = jax.random.split(key)
-        centres = jax.random.uniform(centre_key, (scenario.clusters, 1), minval=-90, maxval=90)
-        degrees = centres + scenario.spread_deg * jax.random.normal(spread_key, (scenario.clusters, scenario.rays))
-        return _steering(jnp.sin(jnp.deg2rad(degrees)).ravel(), size)
 
-    def faded_rays(key: PRNGKeyArray) -> Array:
-        gain_key, angle_key = jax.random.split(key)
-        return _gaussian(gain_key, paths, 1) / paths**0.5 * rays(angle_key, scenario.elements)
+def _saleh_valenzuela(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario) -> SurfaceChannels:
+    """Draw each hop as a sum over clustered rays, with entries of mean square 1.
 
-    def rows(keys: tuple[PRNGKeyArray, PRNGKeyArray]) -> Array:
-        at_surface, at_user = faded_rays(keys[0]), rays(keys[1], scenario.user_antennas)
+    With the gains α and the arrays' responses a::
+
+        G = Σ_rays α a_surface a_bsᴴ,    H_k = Σ_rays conj(α) a_user a_surfaceᴴ
+    """
+
+    def rows_of_user(keys: tuple[PRNGKeyArray, PRNGKeyArray]) -> Array:
+        at_surface = _rays_at_surface(keys[0], scenario)
+        at_user = _ray_responses(keys[1], scenario, scenario.user_antennas)
         return matmul(at_user.T, at_surface.conj())
 
     departure_key, surface_key = jax.random.split(key)
-    keys = jax.random.split(surface_key, 1 + scenario.users)
+    hop_keys = jax.random.split(surface_key, 1 + scenario.users)  # the base station's hop, and then each user's
     if scenario.user_antennas > 1:
-        first = faded_rays(keys[0])
-        H = jax.lax.map(rows, (keys[1:], jax.random.split(further, scenario.users))).reshape(-1, scenario.elements)
+        arriving = _rays_at_surface(hop_keys[0], scenario)
+        user_keys = jax.random.split(extra_key, scenario.users)
+        H = jax.lax.map(rows_of_user, (hop_keys[1:], user_keys)).reshape(-1, scenario.elements)
     else:
-        at_surface = jax.vmap(faded_rays)(keys)
-        first, H = at_surface[0], at_surface[1:].sum(1).conj()
-    return Channels(matmul(first.T, rays(departure_key, scenario.antennas).conj()), H)
+        at_surface = jax.vmap(functools.partial(_rays_at_surface, scenario=scenario))(hop_keys)
+        arriving = at_surface[0]
+        H = at_surface[1:].sum(1).conj()
+    G = matmul(arriving.T, _ray_responses(departure_key, scenario, scenario.antennas).conj())
+    return SurfaceChannels(G, H)
 
 
-def _amplitude(scenario: Scenario, vectors: Array, exponent: float) -> Array:
-    # The path-loss law holds only beyond its reference distance.
-    distance = jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1)
+def _path_amplitude(scenario: Scenario, vectors: Float[Array, "links 3"], exponent: float) -> Float[Array, "links 1"]:
+    """Return the root of each link's path gain, 10^(-reference_loss_db / 10) · distance^-exponent."""
+    distance = jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), _REFERENCE_DISTANCE)
     return 10 ** (-scenario.reference_loss_db / 20) * distance ** (-exponent / 2)
 
 
-def _response(vectors: Array, size: int, rows: int = 1) -> Array:
-    """Of an array in the y-z plane, towards each of these directions."""
-    direction = vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), 1e-9)
-    along_z, along_y = _steering(direction[:, 2], rows), _steering(direction[:, 1], size // rows)
+def _planar_response(vectors: Float[Array, "links 3"], size: int, rows: int = 1) -> Complex[Array, "links size"]:
+    """Return the response of a half-wavelength array in the y-z plane along each vector. Its rows lie along y."""
+    direction = vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=1, keepdims=True), _LEAST_DISTANCE)
+    along_z = _linear_response(direction[:, 2], rows)
+    along_y = _linear_response(direction[:, 1], size // rows)
     return (along_z[:, :, None] * along_y[:, None]).reshape(len(vectors), size)
 
 
-def _rician(key: PRNGKeyArray, further: PRNGKeyArray, scenario: Scenario) -> Channels:
-    place_key, scatter_key = jax.random.split(key)
-    bs = jnp.array([scenario.bs_position], float)
+def _user_positions(key: PRNGKeyArray, scenario: Scenario) -> Float[Array, "R 3"]:
+    """Draw each user uniformly on its side's horizontal disc, and repeat its position for each of its antennas."""
     centres = [scenario.users_t_position] * scenario.users_t + [scenario.users_r_position] * scenario.users_r
-    area, turn = jax.random.uniform(place_key, (2, scenario.users))
+    area, turn = jax.random.uniform(key, (2, scenario.users))
     offset = scenario.user_radius * jnp.sqrt(area) * jnp.exp(2j * jnp.pi * turn)
-    users = jnp.array(centres, float) + jnp.stack([offset.real, offset.imag, jnp.zeros_like(area)], 1)
+    positions = jnp.array(centres, float) + jnp.stack([offset.real, offset.imag, jnp.zeros_like(area)], 1)
     if scenario.user_antennas > 1:
-        users = jnp.repeat(users, scenario.user_antennas, 0)
+        return jnp.repeat(positions, scenario.user_antennas, 0)
+    return positions
+
+
+def _rician(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario) -> SurfaceChannels:
+    """Draw the users' positions, and then the two hops through each surface.
+
+    With the Rician factor κ, each hop is::
+
+        √(path gain) · (√(κ / (κ + 1)) · line of sight + √(1 / (κ + 1)) · CN(0, 1))
+    """
+    position_key, scatter_key = jax.random.split(key)
+    bs = jnp.array([scenario.bs_position], float)
+    users = _user_positions(position_key, scenario)
     factor = 10 ** (scenario.rician_factor_db / 10)
-    sight, scatter = jnp.sqrt(factor / (factor + 1)), jnp.sqrt(1 / (factor + 1))
+    sight_weight = jnp.sqrt(factor / (factor + 1))
+    scatter_weight = jnp.sqrt(1 / (factor + 1))
 
-    def hops(number: int, place: Any) -> tuple[Array, Array, Array]:
-        surface = jnp.array([place], float)
-        own_key, antennas_key, phase_key = jax.random.split(jax.random.fold_in(further, number), 3)
-        G, H, *_ = _rayleigh(own_key if number else scatter_key, antennas_key, scenario)
-        arrival = _response(bs - surface, scenario.elements, scenario.surface_rows)
-        G = sight * arrival.T * _response(surface - bs, scenario.antennas) + scatter * G
-        line = _response(users - surface, scenario.elements, scenario.surface_rows)
-        towards = (surface - users)[:: scenario.user_antennas]
+    def hops_through(number: int, position: Position) -> tuple[Array, Array, Array]:
+        """Return G, H and `reflects` for the surface of this number."""
+        surface = jnp.array([position], float)
+        own_key, antennas_key, phase_key = jax.random.split(jax.random.fold_in(extra_key, number), 3)
+        scattered = _rayleigh(scatter_key if number == 0 else own_key, antennas_key, scenario)
+
+        arrival = _planar_response(bs - surface, scenario.elements, scenario.surface_rows)
+        G = sight_weight * arrival.T * _planar_response(surface - bs, scenario.antennas) + scatter_weight * scattered.G
+
+        line_of_sight = _planar_response(users - surface, scenario.elements, scenario.surface_rows)
+        user_to_surface = (surface - users)[:: scenario.user_antennas]
         if scenario.user_antennas > 1:
-            line *= _response(towards, scenario.user_antennas).reshape(-1, 1)
-        if number:  # two surfaces' paths differ by very many wavelengths
+            line_of_sight *= _planar_response(user_to_surface, scenario.user_antennas).reshape(-1, 1)
+        if number > 0:  # two surfaces' paths differ by very many wavelengths, so their phases are unrelated
             turns = jax.random.uniform(phase_key, (scenario.users, 1))
-            line *= jnp.exp(2j * jnp.pi * jnp.repeat(turns, scenario.user_antennas, 0))
-        H = sight * line + scatter * H
-        return (
-            _amplitude(scenario, surface - bs, scenario.exponent_bs) * G,
-            _amplitude(scenario, users - surface, scenario.exponent_users) * H,
-            jnp.broadcast_to(towards[:, :1] * (surface - bs)[:, :1] > 0, (scenario.users, scenario.elements)),
-        )
+            line_of_sight *= jnp.exp(2j * jnp.pi * jnp.repeat(turns, scenario.user_antennas, 0))
+        H = sight_weight * line_of_sight + scatter_weight * scattered.H
 
-    places = scenario.surface_positions or [scenario.surface_position]
-    G, H, reflects = zip(*(hops(number, place) for number, place in enumerate(places)), strict=True)
-    return Channels(
-        jnp.concatenate(G),
-        jnp.concatenate(H, -1),
-        _amplitude(scenario, users - bs, scenario.exponent_direct),
-        None if scenario.surface_positions is None else jnp.concatenate(reflects, -1),
+        G = _path_amplitude(scenario, surface - bs, scenario.exponent_bs) * G
+        H = _path_amplitude(scenario, users - surface, scenario.exponent_users) * H
+        on_bs_side = user_to_surface[:, :1] * (surface - bs)[:, :1] > 0
+        return G, H, jnp.broadcast_to(on_bs_side, (scenario.users, scenario.elements))
+
+    positions = scenario.surface_positions or [scenario.surface_position]
+    by_surface = [hops_through(number, position) for number, position in enumerate(positions)]
+    G, H, reflects = zip(*by_surface, strict=True)
+    return SurfaceChannels(
+        G=jnp.concatenate(G),
+        H=jnp.concatenate(H, -1),
+        direct_amplitude=_path_amplitude(scenario, users - bs, scenario.exponent_direct),
+        reflects=None if scenario.surface_positions is None else jnp.concatenate(reflects, -1),
     )
 
 
-_GENERATORS: dict[str, Callable[[PRNGKeyArray, PRNGKeyArray, Scenario], Channels]] = {
+_MODELS: dict[str, Callable[[PRNGKeyArray, PRNGKeyArray, Scenario], SurfaceChannels]] = {
     "sv": _saleh_valenzuela,
     "rayleigh": _rayleigh,
     "rician": _rician,
 }
 
 
-def _links(key: PRNGKeyArray, scenario: Scenario) -> tuple[Array, Array, Array | None, Array | None]:
-    """G, H, H_d and `reflects`."""
+def _links(key: PRNGKeyArray, scenario: Scenario) -> Links:
+    """Draw the hops through the surface from the scenario's model, and a Rayleigh direct link if it has one."""
     surface_key, direct_key = jax.random.split(key)
-    further, further_direct = jax.random.split(jax.random.fold_in(key, _FURTHER_STREAM))
-    G, H, direct_amplitude, reflects = _GENERATORS[scenario.channel](surface_key, further, scenario)
+    extra_key, extra_direct_key = jax.random.split(jax.random.fold_in(key, _EXTRA_STREAM))
+    hops = _MODELS[scenario.channel](surface_key, extra_key, scenario)
     H_d = None
     if scenario.direct_link:
-        gain = direct_amplitude * 10 ** (scenario.direct_gain_db / 20)
-        H_d = gain * _scattered_rows(direct_key, further_direct, scenario, scenario.antennas)
-    return G, H, H_d, reflects
+        amplitude = hops.direct_amplitude * 10 ** (scenario.direct_gain_db / 20)
+        H_d = amplitude * _gaussian_rows(direct_key, extra_direct_key, scenario, scenario.antennas)
+    return Links(hops.G, hops.H, H_d, hops.reflects)
 
 
-def _listeners_on(key: PRNGKeyArray, scenario: Scenario, side: str) -> tuple[Any, ...]:
-    """Their rows from the surface, their direct rows and their `reflects`. Each is drawn as a user would be alone."""
-    count, place = getattr(scenario, f"listeners_{side}"), getattr(scenario, f"listeners_{side}_position")
-    place = getattr(scenario, f"users_{side}_position") if place is None else place
+def _listeners_at_angles(scenario: Scenario, degrees: tuple[float, ...], centre: Position) -> ListenerRows:
+    """Return level lines of sight at these angles, each with the path loss from the surface to `centre`."""
+    angles = jnp.deg2rad(jnp.array(degrees, float))
+    directions = jnp.stack([jnp.cos(angles), jnp.sin(angles), jnp.zeros_like(angles)], 1)
+    to_centre = jnp.array([centre], float) - jnp.array([scenario.surface_position], float)
+    rows = _planar_response(directions, scenario.elements, scenario.surface_rows)
+    return ListenerRows(_path_amplitude(scenario, to_centre, scenario.exponent_users) * rows)
+
+
+def _listeners_on(key: PRNGKeyArray, scenario: Scenario, side: str) -> ListenerRows:
+    """Draw the listeners of the side "t" or "r", each as if it were the scenario's only user."""
+    count = getattr(scenario, f"listeners_{side}")
+    centre = getattr(scenario, f"listeners_{side}_position")
+    if centre is None:
+        centre = getattr(scenario, f"users_{side}_position")
     if scenario.listener_angles is not None:
         degrees = scenario.listener_angles[:count] if side == "t" else scenario.listener_angles[-count:]
-        angles = jnp.deg2rad(jnp.array(degrees, float))
-        towards = jnp.stack([jnp.cos(angles), jnp.sin(angles), jnp.zeros_like(angles)], 1)
-        way = jnp.array([place], float) - jnp.array([scenario.surface_position], float)
-        rows = _response(towards, scenario.elements, scenario.surface_rows)
-        return _amplitude(scenario, way, scenario.exponent_users) * rows, None, None
-    alone = copy.copy(scenario)  # not checked again, since it may be traced
-    vars(alone).update(users_t=1, users_r=0, user_antennas=1, users_t_position=place)
-    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, 2 * jnp.arange(count) + (side == "r"))
-    return jax.vmap(lambda key: jax.tree.map(lambda rows: rows[0], _links(key, alone)[1:]))(keys)
+        return _listeners_at_angles(scenario, degrees, centre)
+    one_user = scenario.with_one_user(centre)
+
+    def draw_one(listener_key: PRNGKeyArray) -> ListenerRows:
+        links = _links(listener_key, one_user)
+        return jax.tree.map(lambda rows: rows[0], ListenerRows(links.H, links.H_d, links.reflects))
+
+    # One side has the even numbers and the other the odd ones, so that neither depends on the other's count.
+    numbers = 2 * jnp.arange(count) + (side == "r")
+    return jax.vmap(draw_one)(jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
 
 
-def _listeners(key: PRNGKeyArray, scenario: Scenario) -> dict[str, Any]:
+def _listeners(key: PRNGKeyArray, scenario: Scenario) -> dict[str, AnyArray]:
+    """Draw the listeners' channels, and return them under the names of `Problem`'s fields."""
     sides = {side: _listeners_on(key, scenario, side) for side in "tr" if getattr(scenario, f"listeners_{side}")}
-    if not sides:
-        return {}
-    direct, reflects = jax.tree.map(lambda *rows: jnp.concatenate(rows), *(drawn[1:] for drawn in sides.values()))
-    return {f"L_{side}": drawn[0] for side, drawn in sides.items()} | {"L_d": direct, "listener_reflects": reflects}
+    channels = {f"L_{side}": rows.from_surface for side, rows in sides.items()}
+    direct = [rows.direct for rows in sides.values() if rows.direct is not None]
+    if direct:
+        channels["L_d"] = jnp.concatenate(direct)
+    reflects = [rows.reflects for rows in sides.values() if rows.reflects is not None]
+    if reflects:
+        channels["listener_reflects"] = jnp.concatenate(reflects)
+    return channels
 
 
 @sharded_by_compiler
 def sample(key: PRNGKeyArray, scenario: Scenario = MAIN) -> Problem:
-    """Draw one problem. Pure: `vmap` it over keys for a batch."""
+    """Draw one problem from a scenario. The function is pure, so `jax.vmap` over keys gives a batch.
+
+    Args:
+        key: A JAX random key.
+        scenario: The sizes, the channel model and all other settings. By default, the paper's main setting.
+
+    Returns:
+        The problem. Its powers are in watts for the channel `rician`, and else in units of the noise power.
+
+    Example:
+        >>> import jax, psagml
+        >>> problem = psagml.sample(jax.random.key(0), psagml.Scenario(elements=8, antennas=4))
+        >>> problem.G.shape, problem.H_t.shape
+        ((8, 4), (2, 8))
+    """
     if not isinstance(scenario, Scenario):
         raise InputError(f"expected a psagml.Scenario, not {type(scenario).__name__}")
     G, H, H_d, reflects = _links(key, scenario)
+    settings = scenario.problem_settings
+    settings["weights"] = scenario.weights or (1 / scenario.users,) * scenario.users
     if scenario.channel == "rician":
-        power, noise_power = watts(scenario.power_dbm), watts(scenario.noise_dbm)
+        settings.update(power=watts(scenario.power_dbm), noise_power=watts(scenario.noise_dbm))
     else:
-        power, noise_power = 10 ** (scenario.snr_db / 10), 1.0
-    weights = scenario.weights or (1 / scenario.users,) * scenario.users
-    fields: dict[str, Any] = scenario.problem_settings | {
-        "weights": weights,
-        "power": power,
-        "noise_power": noise_power,
-    }
+        settings.update(power=10 ** (scenario.snr_db / 10), noise_power=1.0)
     for name in ("weights", "power", "noise_power", "min_rates", "circuit_power"):
-        fields[name] = None if fields[name] is None else jnp.asarray(fields[name], G.real.dtype)
-    rows_t, surfaces = scenario.users_t * scenario.user_antennas, len(scenario.surface_positions or ())
+        if settings[name] is not None:
+            settings[name] = jnp.asarray(settings[name], G.real.dtype)
+    rows_t = scenario.users_t * scenario.user_antennas
+    surfaces = len(scenario.surface_positions or ())
     return Problem(
         G=G,
         H_t=H[:rows_t],
@@ -205,6 +297,6 @@ def sample(key: PRNGKeyArray, scenario: Scenario = MAIN) -> Problem:
         user_antennas=scenario.user_antennas,
         reflects=reflects,
         surface_sizes=(scenario.elements,) * surfaces if surfaces > 1 else None,
-        **fields,
+        **settings,
         **_listeners(jax.random.fold_in(key, _LISTENER_STREAM), scenario),
     )

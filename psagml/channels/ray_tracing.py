@@ -6,20 +6,38 @@ import inspect
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from psagml.channels import wavefronts
-from psagml.channels.scenario import watts
+from psagml.channels.scenario import NOISE_DBM_RANGE, POWER_DBM_RANGE, watts
+from psagml.channels.wavefronts import AntennaArray, Paths
 from psagml.errors import InputError, require_choice, require_count, require_number
 from psagml.model.problem import Problem
 
-_SAME_PLACE = 1e-3  # metres
-_SAME_PHASE = 5e-3  # turns
+Scene: TypeAlias = Any  # Sionna's
+
+_SAME_PLACE = 1e-3  # in metres, well above the rounding of Sionna's float32 positions
+_SAME_PHASE = 5e-3  # in turns, likewise
+_LEAST_GAIN = 1e-18  # a weaker path has no reliable phase
+# Between elements more than half a wavelength apart, a step of phase wraps round. These stay just clear of that.
+_NEIGHBOUR_WAVELENGTHS = 0.501
+_UNWRAPPED_TURNS = 0.49
+_NEIGHBOURS = 8  # as many as surround one element
 
 
-def _sionna() -> Any:
+class _End(NamedTuple):
+    """One end of a link: devices that share an array and an orientation."""
+
+    array: AntennaArray
+    positions: Float[np.ndarray, "devices 3"]
+    orientation: Float[np.ndarray, "3"]
+
+
+def _sionna() -> ModuleType:
     try:
         import sionna.rt
     except ImportError as error:
@@ -27,22 +45,25 @@ def _sionna() -> Any:
     return sionna.rt
 
 
-def _response(paths: Any) -> np.ndarray:
-    """(receivers' antennas, transmitter's antennas) at the carrier. Normalised delays would lose each link's phase."""
+def _response(paths: Paths) -> Complex[np.ndarray, "rx_antennas tx_antennas"]:
+    """Return the channel at the carrier, with a row for each antenna of each receiver."""
+    # Normalised delays would lose each link's phase.
     whole = paths.cfr([0.0], normalize_delays=False, normalize=False, out_type="numpy")
     return whole[:, :, 0, :, 0, 0].reshape(-1, whole.shape[3])
 
 
 def _centres(points: Any, devices: int) -> np.ndarray:
-    """(devices, 3), whether the paths end at each device or at each of its antennas."""
+    """Return each device's position, (devices, 3), whether the paths end there or at each of its antennas."""
     return np.array(points, float).T.reshape(devices, -1, 3).mean(1)
 
 
-def _layout(array: Any) -> np.ndarray:
+def _layout(array: AntennaArray) -> Float[np.ndarray, "antennas 3"]:
+    """Return the antennas' offsets in wavelengths."""
     return np.array(array.normalized_positions, float).T
 
 
 def _require_same_device(what: str, ends: Mapping[str, tuple[Any, Any]]) -> None:
+    """Refuse links that disagree about a device. `ends` has its points and its array in each link."""
     (first, (points, array)), *others = ends.items()
     for name, (other_points, other_array) in others:
         if array.num_ant != other_array.num_ant or not np.array_equal(_layout(array), _layout(other_array)):
@@ -51,39 +72,49 @@ def _require_same_device(what: str, ends: Mapping[str, tuple[Any, Any]]) -> None
             raise InputError(f"{what} stands in one place in {first} and in another in {name}")
 
 
-def _fronts(paths: Any, receives: bool, neighbour: int) -> np.ndarray:
-    """For each path, its direction at the surface and the turns of phase from the first element to a neighbour."""
+def _directions_and_phase_steps(paths: Paths, receives: bool, neighbour: int) -> Float[np.ndarray, "paths 4"]:
+    """Return each path's direction at the surface, and its phase step from element 0 to `neighbour`, in turns."""
     gains = np.array(paths.a[0]) + 1j * np.array(paths.a[1])
+    at_first = gains[:, 0, :, 0]
     if receives:
-        first, second, zenith, azimuth = gains[:, 0, :, 0], gains[:, neighbour, :, 0], paths.theta_r, paths.phi_r
+        at_neighbour = gains[:, neighbour, :, 0]
+        zenith, azimuth = np.array(paths.theta_r), np.array(paths.phi_r)
     else:
-        first, second, zenith, azimuth = gains[:, 0, :, 0], gains[:, 0, :, neighbour], paths.theta_t, paths.phi_t
-    zenith, azimuth, turns = (
-        np.array(zenith),
-        np.array(azimuth),
-        np.angle(second / np.where(first, first, 1)) / (2 * np.pi),
-    )
-    fronts = [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith), turns]
-    return np.stack(fronts, -1)[(np.abs(first) > 1e-18) & (np.abs(turns) < 0.49)]
+        at_neighbour = gains[:, 0, :, neighbour]
+        zenith, azimuth = np.array(paths.theta_t), np.array(paths.phi_t)
+    turns = np.angle(at_neighbour / np.where(at_first, at_first, 1)) / (2 * np.pi)
+    columns = [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith), turns]
+    is_reliable = (np.abs(at_first) > _LEAST_GAIN) & (np.abs(turns) < _UNWRAPPED_TURNS)
+    return np.stack(columns, -1)[is_reliable]
 
 
-def _keeps_its_orientation(incoming: Any, outgoing: Sequence[Any]) -> bool:
-    """Paths do not record orientations. But one step between two elements must explain the phases of all of them."""
-    links, layout = [incoming, *outgoing], _layout(incoming.rx_array)
+def _keeps_its_orientation(incoming: Paths, outgoing: Sequence[Paths]) -> bool:
+    """Return whether the surface faces the same way in all these links.
+
+    Paths do not record orientations. But a path's phase step between two elements is its direction times their
+    offset, so one offset must explain the steps of the paths of every link.
+    """
     if not incoming.synthetic_array:
-        return all(np.allclose(incoming.targets, one.sources, rtol=0, atol=_SAME_PLACE) for one in outgoing)
+        return all(np.allclose(incoming.targets, link.sources, rtol=0, atol=_SAME_PLACE) for link in outgoing)
+    layout = _layout(incoming.rx_array)
     distances = np.linalg.norm(layout - layout[0], axis=1)
-    for neighbour in np.flatnonzero((distances > 0) & (distances < 0.501))[:8]:  # farther, and phases wrap
-        fronts = np.concatenate([_fronts(wavefronts.plane_waves(one), one is incoming, neighbour) for one in links])
-        step = np.linalg.lstsq(fronts[:, :3], fronts[:, 3], rcond=1e-3)[0]
-        misfit = np.abs(fronts[:, :3] @ step - fronts[:, 3]).max(initial=0)
-        if max(misfit, np.linalg.norm(step) - distances[neighbour]) > _SAME_PHASE:
+    for neighbour in np.flatnonzero((distances > 0) & (distances < _NEIGHBOUR_WAVELENGTHS))[:_NEIGHBOURS]:
+        rows = np.concatenate(
+            [
+                _directions_and_phase_steps(wavefronts.plane_waves(link), link is incoming, neighbour)
+                for link in (incoming, *outgoing)
+            ]
+        )
+        directions, steps = rows[:, :3], rows[:, 3]
+        offset = np.linalg.lstsq(directions, steps, rcond=1e-3)[0]
+        misfit = np.abs(directions @ offset - steps).max(initial=0)
+        if max(misfit, np.linalg.norm(offset) - distances[neighbour]) > _SAME_PHASE:
             return False
     return True
 
 
-def _direct_rows(direct: Any, sides: Sequence[Any]) -> np.ndarray:
-    """In the order of the users of H_t and H_r, whatever the order in which they were traced."""
+def _direct_rows(direct: Paths, sides: Sequence[Paths]) -> Complex[np.ndarray, "R Nt"]:
+    """Return H_d in the order of the users of H_t and H_r, whatever the order in which they were traced."""
     users = np.concatenate([_centres(side.targets, side.num_rx) for side in sides])
     traced, order = _centres(direct.targets, direct.num_rx), []
     for user in users:
@@ -95,10 +126,63 @@ def _direct_rows(direct: Any, sides: Sequence[Any]) -> np.ndarray:
     return rows.reshape(len(traced), -1, rows.shape[1])[order].reshape(-1, rows.shape[1])
 
 
+def _check_each_link(links: Mapping[str, Paths]) -> None:
+    for name, paths in links.items():
+        if not isinstance(paths, _sionna().Paths):
+            raise InputError(f"{name} must be the Paths from Sionna RT's PathSolver, not {type(paths).__name__}")
+        if paths.num_tx != 1 or (name == "G" and paths.num_rx != 1):
+            wanted = "one transmitter and one receiver" if name == "G" else "one transmitter"
+            raise InputError(f"{name} has {paths.num_tx} transmitters and {paths.num_rx} receivers, but needs {wanted}")
+
+
+def _check_links_agree(links: Mapping[str, Paths], sides: Mapping[str, Paths]) -> None:
+    """Refuse links that were not traced in one layout. `sides` has those from the surface to the users."""
+    G = links["G"]
+    carriers = {name: wavefronts.carrier(paths) for name, paths in links.items()}
+    if len(set(carriers.values())) > 1:
+        listed = ", ".join(f"{name} at {carrier / 1e9:.7g} GHz" for name, carrier in carriers.items())
+        raise InputError(f"the links were traced at different carriers: {listed}")
+    if any(paths.synthetic_array != G.synthetic_array for paths in sides.values()):
+        raise InputError("trace G, H_t and H_r with the same synthetic_array")
+    antennas = {name: paths.rx_array.num_ant for name, paths in links.items() if name != "G"}
+    counts = sorted(set(antennas.values()))
+    if len(counts) > 1:
+        raise InputError(f"every user needs the same number of antennas in {', '.join(antennas)}, not {counts}")
+    leaving = {name: (paths.sources, paths.tx_array) for name, paths in sides.items()}
+    _require_same_device("the surface", {"G": (G.targets, G.rx_array)} | leaving)
+    if "H_d" in links:
+        _require_same_device(
+            "the base station", {name: (links[name].sources, links[name].tx_array) for name in ("G", "H_d")}
+        )
+    if not _keeps_its_orientation(G, list(sides.values())):
+        raise InputError(
+            "the surface was turned between its links, which mirrors its elements; keep one orientation and give its "
+            "back a pattern of its own, as psagml.trace_surface does"
+        )
+
+
+def _warn_of_near_field(G: Paths, sides: Mapping[str, Paths]) -> None:
+    at_surface = {"G": (G, G.rx_array)} | {name: (paths, paths.tx_array) for name, paths in sides.items()}
+    near = [name for name, (paths, array) in at_surface.items() if wavefronts.is_too_near(paths, array)]
+    if near:
+        warnings.warn(
+            f"the paths of {' and '.join(near)} are plane waves in the surface's near field, so the rates are wrong; "
+            "trace them with psagml.trace_surface, or with synthetic_array=False",
+            stacklevel=3,
+        )
+
+
 def from_sionna(
-    G: Any, H_t: Any = None, H_r: Any = None, H_d: Any = None, *, power_dbm: float, noise_dbm: float, **fields: Any
+    G: Paths,
+    H_t: Paths = None,
+    H_r: Paths = None,
+    H_d: Paths = None,
+    *,
+    power_dbm: float,
+    noise_dbm: float,
+    **fields: Any,
 ) -> Problem:
-    """The problem, in watts, of links traced by Sionna RT. `trace_surface` traces all four.
+    """Make a problem from links that Sionna RT has traced. `trace_surface` traces all four.
 
     It takes paths and not arrays, so that no delay is normalised and nothing is conjugated. It refuses links in which
     the surface has moved, or in which the paths show that it was turned round, and links at different carriers.
@@ -111,59 +195,37 @@ def from_sionna(
         power_dbm: The transmit power.
         noise_dbm: The noise power at each of a user's antennas.
         **fields: Other fields of `Problem`, such as `weights`, `surface` or `objective`.
+
+    Returns:
+        The problem at the carrier frequency, with its powers in watts.
     """
-    require_number("power_dbm", power_dbm, -200, 200)
-    require_number("noise_dbm", noise_dbm, -250, 200)
-    links = {name: paths for name, paths in {"H_t": H_t, "H_r": H_r, "H_d": H_d}.items() if paths is not None}
-    for name, paths in {"G": G, **links}.items():
-        if not isinstance(paths, _sionna().Paths):
-            raise InputError(f"{name} must be the Paths from Sionna RT's PathSolver, not {type(paths).__name__}")
-        if paths.num_tx != 1 or (name == "G" and paths.num_rx != 1):
-            wanted = "one transmitter" + " and one receiver" * (name == "G")
-            raise InputError(f"{name} has {paths.num_tx} transmitters and {paths.num_rx} receivers, but needs {wanted}")
-    sides = {name: paths for name, paths in links.items() if name != "H_d"}
+    require_number("power_dbm", power_dbm, *POWER_DBM_RANGE)
+    require_number("noise_dbm", noise_dbm, *NOISE_DBM_RANGE)
+    sides = {name: paths for name, paths in {"H_t": H_t, "H_r": H_r}.items() if paths is not None}
+    links = {"G": G, **sides}
+    if H_d is not None:
+        links["H_d"] = H_d
+    _check_each_link(links)
     if not sides:
         raise InputError("there are no users: give H_t, H_r or both")
-    carriers = {name: wavefronts.carrier(paths) for name, paths in {"G": G, **links}.items()}
-    if len(set(carriers.values())) > 1:
-        listed = ", ".join(f"{name} at {carrier / 1e9:.7g} GHz" for name, carrier in carriers.items())
-        raise InputError(f"the links were traced at different carriers: {listed}")
-    if len({paths.synthetic_array for paths in (G, *sides.values())}) > 1:
-        raise InputError("trace G, H_t and H_r with the same synthetic_array")
-    if len(antennas := {paths.rx_array.num_ant for paths in links.values()}) > 1:
-        raise InputError(f"every user needs the same number of antennas in {', '.join(links)}, not {sorted(antennas)}")
-    leaving = {name: (paths.sources, paths.tx_array) for name, paths in sides.items()}
-    _require_same_device("the surface", {"G": (G.targets, G.rx_array)} | leaving)
-    if H_d is not None:
-        _require_same_device("the base station", {"G": (G.sources, G.tx_array), "H_d": (H_d.sources, H_d.tx_array)})
-    if not _keeps_its_orientation(G, list(sides.values())):
-        raise InputError(
-            "the surface was turned between its links, which mirrors its elements; keep one orientation and give its "
-            "back a pattern of its own, as psagml.trace_surface does"
-        )
-    faces = {"G": (G, G.rx_array)} | {name: (paths, paths.tx_array) for name, paths in sides.items()}
-    if near := [name for name, face in faces.items() if wavefronts.is_too_near(*face)]:
-        warnings.warn(
-            f"the paths of {' and '.join(near)} are plane waves in the surface's near field, so the rates are wrong; "
-            "trace them with psagml.trace_surface, or with synthetic_array=False",
-            stacklevel=2,
-        )
+    _check_links_agree(links, sides)
+    _warn_of_near_field(G, sides)
     incoming = _response(G)
-    nobody = np.zeros((0, len(incoming)), incoming.dtype)
+    no_users = np.zeros((0, len(incoming)), incoming.dtype)
     return Problem(
         G=incoming,
-        H_t=nobody if H_t is None else _response(H_t),
-        H_r=nobody if H_r is None else _response(H_r),
+        H_t=no_users if H_t is None else _response(H_t),
+        H_r=no_users if H_r is None else _response(H_r),
         H_d=None if H_d is None else _direct_rows(H_d, list(sides.values())),
         power=watts(float(power_dbm)),
         noise_power=watts(float(noise_dbm)),
-        user_antennas=antennas.pop(),
+        user_antennas=next(iter(sides.values())).rx_array.num_ant,
         **fields,
     )
 
 
-def _face(rows: int, columns: int, outward: float) -> Any:
-    """Half-wavelength cells that face local +x or -x, each with the gain π cos θ of its area."""
+def _surface_face(rows: int, columns: int, outward: float) -> AntennaArray:
+    """Return half-wavelength cells, each with the gain π cos θ of its area. They face x times `outward`, ±1."""
     import drjit
     import mitsuba
 
@@ -178,19 +240,19 @@ def _face(rows: int, columns: int, outward: float) -> Any:
 
 
 @contextlib.contextmanager
-def _borrowed(scene: Any) -> Iterator[None]:
-    """The scene without its radio devices, which it gets back afterwards with its arrays."""
+def _restoring_devices(scene: Scene) -> Iterator[None]:
+    """Let the block replace the scene's radio devices and arrays, and put them back afterwards."""
     devices, arrays = [*scene.transmitters.values(), *scene.receivers.values()], (scene.tx_array, scene.rx_array)
     try:
         yield
     finally:
-        _place(scene, devices)
+        _set_devices(scene, devices)
         for name, array in zip(("tx_array", "rx_array"), arrays, strict=True):
             if array is not None:
                 setattr(scene, name, array)
 
 
-def _place(scene: Any, devices: Sequence[Any]) -> None:
+def _set_devices(scene: Scene, devices: Sequence[Any]) -> None:
     for name in [*scene.transmitters, *scene.receivers]:
         scene.remove(name)
     for device in devices:
@@ -198,6 +260,7 @@ def _place(scene: Any, devices: Sequence[Any]) -> None:
 
 
 def _points(name: str, value: Any) -> np.ndarray:
+    """Return the argument of this name as an array of shape (points, 3), or refuse it."""
     try:
         points = np.array(value, float, ndmin=2) if len(value) else np.zeros((0, 3))
     except (TypeError, ValueError):
@@ -208,7 +271,7 @@ def _points(name: str, value: Any) -> np.ndarray:
 
 
 def _solver(options: Mapping[str, Any]) -> Callable[[Any], Any]:
-    """Sionna takes some options when its solver is made, and the others when it is called."""
+    """Return a function from a scene to its paths. Sionna takes some options at once, and others at each call."""
     kind = _sionna().PathSolver
     making, calling = (inspect.signature(one).parameters.keys() - {"self", "scene"} for one in (kind, kind.__call__))
     for name in options:
@@ -217,21 +280,34 @@ def _solver(options: Mapping[str, Any]) -> Callable[[Any], Any]:
     return functools.partial(solver, **{name: options[name] for name in options.keys() - making})
 
 
+def _surface_normal(orientation: np.ndarray) -> Float[np.ndarray, "3"]:
+    yaw, pitch, _ = orientation
+    return np.array([np.cos(yaw) * np.cos(pitch), np.sin(yaw) * np.cos(pitch), -np.sin(pitch)])
+
+
+def _require_on_side(name: str, positions: np.ndarray, centre: np.ndarray, outward: np.ndarray) -> None:
+    """Refuse users that do not stand on the side of the surface to which `outward` points."""
+    misplaced = positions[(positions - centre) @ outward <= 0]
+    if len(misplaced):
+        side = "behind the surface" if name == "users_t" else "on the base station's side of the surface"
+        raise InputError(f"{misplaced[0].tolist()} is in {name}, but does not stand {side}")
+
+
 def trace_surface(
-    scene: Any,
+    scene: Scene,
     *,
     bs_position: Sequence[float],
-    bs_array: Any,
+    bs_array: AntennaArray,
     surface_position: Sequence[float],
     surface_shape: tuple[int, int],
     users_t: Sequence[Sequence[float]] = (),
     users_r: Sequence[Sequence[float]] = (),
     surface_orientation: Sequence[float] = (0.0, 0.0, 0.0),
     bs_orientation: Sequence[float] = (0.0, 0.0, 0.0),
-    user_array: Any = None,
+    user_array: AntennaArray = None,
     direct_link: bool = True,
     **solver_options: Any,
-) -> dict[str, Any]:
+) -> dict[str, Paths]:
     """Trace a surface's links in a Sionna RT scene, for `from_sionna(**links, power_dbm=..., noise_dbm=...)`.
 
     The surface keeps one orientation. The face towards the base station receives and reflects, and the other
@@ -260,39 +336,44 @@ def trace_surface(
         raise InputError(f"surface_shape must be the numbers of rows and columns, not {surface_shape!r}")
     for count in surface_shape:
         require_count("each number of surface_shape", count)
-    given = {"bs_position": bs_position, "bs_orientation": bs_orientation}
-    given |= {"surface_position": surface_position, "surface_orientation": surface_orientation}
-    bs, bs_angles, centre, angles = (_points(name, [value])[0] for name, value in given.items())
-    yaw, pitch, _ = angles
-    normal = np.array([np.cos(yaw) * np.cos(pitch), np.sin(yaw) * np.cos(pitch), -np.sin(pitch)])
-    if abs(ahead := float((bs - centre) @ normal)) < _SAME_PLACE:
+    (bs,) = _points("bs_position", [bs_position])
+    (bs_angles,) = _points("bs_orientation", [bs_orientation])
+    (centre,) = _points("surface_position", [surface_position])
+    (surface_angles,) = _points("surface_orientation", [surface_orientation])
+    normal = _surface_normal(surface_angles)
+    bs_height = float((bs - centre) @ normal)
+    if abs(bs_height) < _SAME_PLACE:
         raise InputError("the base station is in the plane of the surface, so neither face sees it")
-    front, users = (
-        float(np.sign(ahead)),
-        {"users_t": _points("users_t", users_t), "users_r": _points("users_r", users_r)},
-    )
-    for (name, places), outward in zip(users.items(), (-front, front), strict=True):
-        for place in places[outward * (places - centre) @ normal <= 0]:
-            side = "behind the surface" if name == "users_t" else "on the base station's side of the surface"
-            raise InputError(f"{place.tolist()} is in {name}, but does not stand {side}")
+    front = float(np.sign(bs_height))  # whether the base station is along the normal or against it
+    behind, in_front = _points("users_t", users_t), _points("users_r", users_r)
+    _require_on_side("users_t", behind, centre, -front * normal)
+    _require_on_side("users_r", in_front, centre, front * normal)
     if user_array is None:
         user_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
-    solver, names = _solver(solver_options), (f"psagml-{number}" for number in itertools.count())
+    solver = _solver(solver_options)
+    names = (f"psagml-{number}" for number in itertools.count())
 
-    def link(source: tuple[Any, ...], array: Any, places: np.ndarray, turned: np.ndarray, surface: str | None) -> Any:
-        if not len(places):
+    def devices(kind: type, end: _End) -> list[object]:
+        return [kind(next(names), position.tolist(), end.orientation.tolist()) for position in end.positions]
+
+    def trace(tx: _End, rx: _End, surface_end: str | None) -> Paths:
+        if not len(rx.positions):
             return None
-        scene.tx_array, scene.rx_array = source[0], array
-        receivers = [rt.Receiver(next(names), place.tolist(), turned.tolist()) for place in places]
-        _place(scene, [rt.Transmitter(next(names), source[1].tolist(), source[2].tolist()), *receivers])
-        return wavefronts.spherical(solver(scene), source[2], turned, surface)
+        scene.tx_array, scene.rx_array = tx.array, rx.array
+        receivers = devices(rt.Receiver, rx)
+        _set_devices(scene, devices(rt.Transmitter, tx) + receivers)
+        return wavefronts.spherical(solver(scene), tx.orientation, rx.orientation, surface_end)
 
-    station, upright, everyone = (bs_array, bs, bs_angles), np.zeros(3), np.concatenate([*users.values()])
-    lit, shaded = (_face(*surface_shape, outward) for outward in (front, -front))
-    with _borrowed(scene):
+    def users_at(positions: np.ndarray) -> _End:
+        return _End(user_array, positions, np.zeros(3))
+
+    station = _End(bs_array, bs[None], bs_angles)
+    front_face = _End(_surface_face(*surface_shape, front), centre[None], surface_angles)
+    back_face = _End(_surface_face(*surface_shape, -front), centre[None], surface_angles)
+    with _restoring_devices(scene):
         return {
-            "G": link(station, lit, centre[None], angles, "rx"),
-            "H_t": link((shaded, centre, angles), user_array, users["users_t"], upright, "tx"),
-            "H_r": link((lit, centre, angles), user_array, users["users_r"], upright, "tx"),
-            "H_d": link(station, user_array, everyone, upright, None) if direct_link else None,
+            "G": trace(station, front_face, "rx"),
+            "H_t": trace(back_face, users_at(behind), "tx"),
+            "H_r": trace(front_face, users_at(in_front), "tx"),
+            "H_d": trace(station, users_at(np.concatenate([behind, in_front])), None) if direct_link else None,
         }

@@ -1,33 +1,37 @@
-"""The settings from which channels are drawn."""
+"""`Scenario`: the settings from which channels are drawn, with their checks."""
 
+import copy
 import dataclasses
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from psagml.aliases import AnyArray, ArrayModule, PyTree
 from psagml.errors import InputError, as_python_scalar, is_concrete, require_choice, require_count, require_number
 from psagml.model.bounds import tidy_bounds
 from psagml.model.fields import array, declared, nested, pytree, static
-from psagml.model.objectives import check_objective
+from psagml.model.objectives import Maximize, check_objective
 from psagml.model.problem import MAX_CSI_ERROR, SIZE_LIMITS
 from psagml.model.surfaces import Surface
-from psagml.model.system import as_system
+from psagml.model.system import System, as_system
 
 CHANNEL_MODELS = ("sv", "rayleigh", "rician")
 Position = tuple[float, float, float]
 
 LISTENER_POSITIONS = ("listeners_t_position", "listeners_r_position")
 POSITIONS = ("bs_position", "surface_position", "users_t_position", "users_r_position", *LISTENER_POSITIONS)
-# The settings that say what is asked of the channels, and play no part in drawing them.
-_ASKED = ("csi_error", "objective", "circuit_power", "streams", "system", "at_most", "at_least")
-PROBLEM_SETTINGS = ("surface", "bits", "time_share", "min_rates", *_ASKED)
+# These settings play no part in drawing channels. The first group goes into the `Problem` unchanged.
+_PASSED_TO_PROBLEM = ("csi_error", "objective", "circuit_power", "streams", "system", "at_most", "at_least")
+PROBLEM_SETTINGS = ("surface", "bits", "time_share", "min_rates", *_PASSED_TO_PROBLEM)
+POWER_DBM_RANGE = (-200, 200)
+NOISE_DBM_RANGE = (-250, 200)
+# Far wider than any radio needs, but within what float32 can hold after the conversion from decibels.
 _RANGES = {
     "snr_db": (-150, 150),
-    "power_dbm": (-200, 200),
-    "noise_dbm": (-250, 200),
+    "power_dbm": POWER_DBM_RANGE,
+    "noise_dbm": NOISE_DBM_RANGE,
     "csi_error": (0, MAX_CSI_ERROR),
     "spread_deg": (0, 180),
     "direct_gain_db": (-150, 150),
@@ -42,8 +46,11 @@ _RANGES = {
     "circuit_power": (1e-30, 1e30),
     **dict.fromkeys((*POSITIONS, "surface_positions"), (-np.inf, np.inf)),
 }
-_LISTS = ("weights", "min_rates", *POSITIONS, "surface_positions", "listener_angles")
-_READ_ONLY_BY = {
+_SEQUENCES = ("weights", "min_rates", *POSITIONS, "surface_positions", "listener_angles")
+_MAX_COUNT = 1024  # of clusters, rays or rows; more is surely a mistake
+_FLOAT32_RTOL = 1e-7  # by which a default changes on its way through float32
+# The settings that only some channel models read.
+_SETTINGS_OF_MODELS = {
     ("sv",): ("clusters", "rays", "spread_deg"),
     ("sv", "rayleigh"): ("snr_db",),
     ("rician",): (
@@ -54,31 +61,40 @@ _READ_ONLY_BY = {
 }
 
 
-def watts(dbm: Any) -> Any:
+def watts(dbm: float | AnyArray) -> float | AnyArray:
+    """Convert a power from dBm to watts."""
     return 10 ** ((dbm - 30) / 10)
 
 
-def _held(value: Any) -> Any:
-    """Lists and arrays as tuples, which hash, and any concrete number as an ordinary one."""
+def _as_hashable(value: PyTree) -> PyTree:
+    """Return lists and arrays as tuples, and any concrete number as an ordinary one."""
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
-        return tuple(map(_held, value))
-    # NumPy's usual scalars stay as they are, since unfinished runs are filed under their text.
-    return (
-        value if isinstance(value, np.integer | np.floating) and value.itemsize in (4, 8) else as_python_scalar(value)
-    )
+        return tuple(_as_hashable(entry) for entry in value)
+    if isinstance(value, np.integer | np.floating) and value.itemsize in (4, 8):
+        return value  # NumPy's usual scalars stay as they are, since unfinished runs are filed under their text
+    return as_python_scalar(value)
 
 
-def _leaves(value: Any) -> list[Any]:
+def _leaves(value: PyTree) -> list[AnyArray]:
+    """Return the leaves of a pytree, counting None as one."""
     return jax.tree.leaves(value, lambda leaf: leaf is None)
 
 
-def _has_values(value: Any) -> bool:
-    """Neither a trace nor the None of an axis for `vmap` has one."""
+def _has_values(value: PyTree) -> bool:
+    """Return whether it holds real numbers, and neither tracers nor the None that names an axis for `vmap`."""
     return is_concrete(value) and all(leaf is not None for leaf in _leaves(value))
 
 
-def _is_position(value: Any) -> bool:
-    return isinstance(value, tuple) and len(value) == len(_leaves(value)) == 3
+def _is_flat_tuple(value: object, length: int) -> bool:
+    return isinstance(value, tuple) and len(value) == len(_leaves(value)) == length
+
+
+def _is_position(value: object) -> bool:
+    return _is_flat_tuple(value, 3)
+
+
+def _known_to_be_equal(one: PyTree, other: PyTree) -> bool:
+    return _has_values([one, other]) and one == other
 
 
 @pytree
@@ -86,7 +102,8 @@ def _is_position(value: Any) -> bool:
 class Scenario:
     """A distribution of problems. The defaults are the paper's main setting.
 
-    A pytree whose powers, gains and positions are traced, so that changing them compiles nothing new.
+    `sample` draws one problem from it, and `sample_many` a batch. It is a pytree whose powers, gains and positions are
+    traced, so that changing them compiles nothing new. A name in brackets is the channel model that reads a setting.
 
     Attributes:
         elements: N, the surface's elements; with surface_positions, those of each surface.
@@ -134,6 +151,12 @@ class Scenario:
         listeners_r_position: Centre of the reflection listeners' disc, likewise (rician).
         listener_angles: For each listener, degrees from the surface's normal towards +y. It then has only a level
             line of sight from the surface, as long as that to its disc's centre (rician).
+
+    Example:
+        >>> import psagml
+        >>> scenario = psagml.Scenario(elements=64, users_t=1, users_r=3, channel="rician", power_dbm=20.0)
+        >>> scenario.users
+        4
     """
 
     elements: int = static(32)
@@ -165,15 +188,15 @@ class Scenario:
     exponent_direct: float = array(default=4.0)
     rician_factor_db: float = array(default=3.0)
     surface_rows: int = static(1)
-    objective: Any = static("wsr")
+    objective: str | Maximize | Callable[..., AnyArray] = static("wsr")
     min_rates: float | tuple[float, ...] | None = array("K", default=None)
     circuit_power: float | None = array(default=None)
     user_antennas: int = static(1)
     streams: int | None = static(None)
     surface_positions: tuple[Position, ...] | None = array("surfaces", "xyz", default=None)
-    system: Any = nested(default=None)
-    at_most: dict[str, Any] | None = nested(default=None)
-    at_least: dict[str, Any] | None = nested(default=None)
+    system: str | System | Sequence[str | System] | None = nested(default=None)
+    at_most: dict[str, float | AnyArray] | None = nested(default=None)
+    at_least: dict[str, float | AnyArray] | None = nested(default=None)
     listeners_t: int = static(0)
     listeners_r: int = static(0)
     listeners_t_position: Position | None = array("xyz", default=None)
@@ -182,19 +205,22 @@ class Scenario:
 
     def __post_init__(self) -> None:
         vars(self).update(self._normalised())
-        self._check_structure()
-        # If even the ignored settings have no values, this is a copy of a scenario that JAX has traced or mapped.
-        copied = not any(map(_has_values, self._ignored_values()))
-        self._check_ranges(copied)
+        self._check_sizes()
+        self._check_choices()
+        # JAX replaces every traced setting at once, even those that the model ignores. A user would not.
+        is_jax_copy = not any(_has_values(value) for value in self._ignored_values())
+        self._check_ranges(is_jax_copy)
         self._check_geometry()
-        self.refuse_unread([name for name in _DEFAULTS if self._is_set(name, copied)])
+        self.refuse_unread([name for name in _DEFAULTS if self._is_set(name, is_jax_copy)])
 
     @property
     def users(self) -> int:
+        """K, the number of users on both sides."""
         return self.users_t + self.users_r
 
     @property
     def listeners(self) -> int:
+        """E, the number of listeners on both sides."""
         return self.listeners_t + self.listeners_r
 
     def __hash__(self) -> int:
@@ -202,92 +228,105 @@ class Scenario:
 
     @property
     def hardware(self) -> Surface:
+        """The `Surface` that `surface`, `bits` and `time_share` describe together."""
         return Surface(self.surface, self.bits, self.time_share)
 
     @property
-    def problem_settings(self) -> dict[str, Any]:
-        """The `Problem` fields that draw nothing."""
-        targets: Any = self.min_rates
-        if targets is not None:
-            xp: Any = np if is_concrete(targets) else jnp
-            targets = xp.broadcast_to(xp.asarray(targets, float), (self.users,))
-        asked = {name: getattr(self, name) for name in _ASKED}
-        return asked | {"surface": self.hardware, "min_rates": targets}
+    def problem_settings(self) -> dict[str, PyTree]:
+        """The fields of a `Problem` that are not drawn, by name."""
+        min_rates = self.min_rates
+        if min_rates is not None:
+            xp: ArrayModule = np if is_concrete(min_rates) else jnp
+            min_rates = xp.broadcast_to(xp.asarray(min_rates, float), (self.users,))
+        unchanged = {name: getattr(self, name) for name in _PASSED_TO_PROBLEM}
+        return unchanged | {"surface": self.hardware, "min_rates": min_rates}
 
     def bare(self) -> "Scenario":
-        """A scenario that draws the same channels, with all that is `posed` at its default."""
+        """Return a scenario that draws the same channels, with all of `PROBLEM_SETTINGS` at their defaults."""
         return dataclasses.replace(self, **{name: _DEFAULTS[name] for name in PROBLEM_SETTINGS})
 
-    def changes(self) -> dict[str, Any]:
-        """The settings that differ from the defaults."""
-        return {name: value for name, default in _DEFAULTS.items() if (value := getattr(self, name)) != default}
+    def with_one_user(self, centre: Position) -> "Scenario":
+        """Return a copy with one user of one antenna, on a disc around `centre`. A listener is drawn from it."""
+        # `dataclasses.replace` would check the copy, whose weights and minimum rates are still those of all the users.
+        alone = copy.copy(self)
+        vars(alone).update(users_t=1, users_r=0, user_antennas=1, users_t_position=centre)
+        return alone
+
+    def changes(self) -> dict[str, PyTree]:
+        """Return the settings that differ from the defaults, by name."""
+        return {name: getattr(self, name) for name, default in _DEFAULTS.items() if getattr(self, name) != default}
 
     def refuse_unread(self, chosen: Collection[str]) -> None:
         """Refuse any of these settings that the channel model would ignore."""
-        for name, reason in self._unread().items():
+        for name, reason in self._ignored_settings().items():
             if name in chosen:
                 raise InputError(f"{name} {reason}")
 
-    def _unread(self) -> dict[str, str]:
-        """The settings that would be ignored, each with the reason."""
-        instead = {"snr_db": "; set power_dbm and noise_dbm", "power_dbm": "; set snr_db"}
-        reasons = {
-            name: f"applies to channel {' or '.join(models)}, not {self.channel}{instead.get(name, '')}"
-            for models, names in _READ_ONLY_BY.items()
-            for name in names
-            if self.channel not in models
-        }
+    def _ignored_settings(self) -> dict[str, str]:
+        """Return the settings that would have no effect, each with the reason."""
+        remedies = {"snr_db": "; set power_dbm and noise_dbm", "power_dbm": "; set snr_db"}
+        reasons: dict[str, str] = {}
+        for models, names in _SETTINGS_OF_MODELS.items():
+            if self.channel not in models:
+                reason = f"applies to channel {' or '.join(models)}, not {self.channel}"
+                reasons |= {name: reason + remedies.get(name, "") for name in names}
         if not self.direct_link:
             for name in ("direct_gain_db", "exponent_direct"):
                 reasons.setdefault(name, "has no effect without direct_link")
         if self.surface_positions is not None:
             reasons.setdefault("surface_position", "has no effect beside surface_positions")
-        for name, count in zip(LISTENER_POSITIONS, ("listeners_t", "listeners_r"), strict=True):
-            if not getattr(self, count):
-                reasons.setdefault(name, f"has no effect without {count}")
-        if self.surface_positions is not None:
             reasons.setdefault("listener_angles", "needs one surface, not surface_positions")
+        for count in ("listeners_t", "listeners_r"):
+            if not getattr(self, count):
+                reasons.setdefault(f"{count}_position", f"has no effect without {count}")
         return reasons
 
-    def _ignored_values(self) -> list[Any]:
-        return [getattr(self, name) for name in self._unread() if name in _TRACED and _DEFAULTS[name] is not None]
+    def _ignored_values(self) -> list[PyTree]:
+        """Return the values of the ignored settings that JAX would replace by tracers."""
+        names = [name for name in self._ignored_settings() if name in _TRACED and _DEFAULTS[name] is not None]
+        return [getattr(self, name) for name in names]
 
-    def _is_set(self, name: str, copied: bool) -> bool:
+    def _is_set(self, name: str, is_jax_copy: bool) -> bool:
+        """Return whether the caller moved this setting from its default."""
         value, default = getattr(self, name), _DEFAULTS[name]
-        if name not in _TRACED or default is None:
-            return value is not None and (default is None or value != default)
+        if default is None:
+            return value is not None
+        if name not in _TRACED:
+            return value is not None and value != default
         if not _has_values(value):
-            return not copied
-        return not np.allclose(value, default, rtol=1e-7, atol=0)  # a default may have been through float32
+            return not is_jax_copy
+        return not np.allclose(value, default, rtol=_FLOAT32_RTOL, atol=0)
 
-    def _normalised(self) -> dict[str, Any]:
-        # Any other array is a batch of values, for vmap.
-        found = {
-            name: _held(value)
-            for name, value in vars(self).items()
-            if name in _LISTS or np.isscalar(as_python_scalar(value))
-        }
+    def _normalised(self) -> dict[str, PyTree]:
+        """Return the settings in one hashable form, whichever of the accepted forms they were given in."""
+        settings = {}
+        for name, value in vars(self).items():
+            # Any other array is a batch of values for `vmap`, and stays as it is.
+            if name in _SEQUENCES or np.isscalar(as_python_scalar(value)):
+                settings[name] = _as_hashable(value)
         if isinstance(self.surface, Surface):
             if self.bits or self.time_share is not None:
                 raise InputError("give bits and time_share in the Surface or beside its name, not both")
-            found |= {"surface": self.surface.mode, "bits": self.surface.bits, "time_share": self.surface.time_share}
-        if isinstance(found["weights"], tuple):
-            for weight in found["weights"]:
+            settings.update(surface=self.surface.mode, bits=self.surface.bits, time_share=self.surface.time_share)
+        if isinstance(settings["weights"], tuple):
+            for weight in settings["weights"]:
                 require_number("each of the weights", weight, 0)
-            found["weights"] = tuple(map(float, found["weights"]))
-        if isinstance(found["min_rates"], tuple) and len(found["min_rates"]) == 1:
-            (found["min_rates"],) = found["min_rates"]
-        if isinstance(places := found["surface_positions"], tuple) and not any(isinstance(x, tuple) for x in places):
-            found["surface_positions"] = tuple(places[first : first + 3] for first in range(0, len(places), 3))
-        if found["listener_angles"] is not None and not isinstance(found["listener_angles"], tuple):
-            found["listener_angles"] = (found["listener_angles"],)
-        for field in ("at_most", "at_least"):
-            bounds = tidy_bounds(field, getattr(self, field))
-            found[field] = bounds and {name: _held(limit) for name, limit in bounds.items()}
-        return found | {"system": as_system(self.system)}
+            settings["weights"] = tuple(float(weight) for weight in settings["weights"])
+        if isinstance(settings["min_rates"], tuple) and len(settings["min_rates"]) == 1:
+            settings["min_rates"] = settings["min_rates"][0]
+        positions = settings["surface_positions"]
+        if isinstance(positions, tuple) and not any(isinstance(entry, tuple) for entry in positions):
+            # The command line gives all the coordinates in one row.
+            settings["surface_positions"] = tuple(positions[start : start + 3] for start in range(0, len(positions), 3))
+        if settings["listener_angles"] is not None and not isinstance(settings["listener_angles"], tuple):
+            settings["listener_angles"] = (settings["listener_angles"],)
+        for side in ("at_most", "at_least"):
+            bounds = tidy_bounds(side, getattr(self, side))
+            settings[side] = None if bounds is None else {name: _as_hashable(limit) for name, limit in bounds.items()}
+        settings["system"] = as_system(self.system)
+        return settings
 
-    def _check_structure(self) -> None:
-        require_choice("channel", self.channel, CHANNEL_MODELS)
+    def _check_sizes(self) -> None:
         for name in ("elements", "antennas"):
             require_count(name, getattr(self, name), 1, SIZE_LIMITS[name])
         for name in ("users_t", "users_r", "listeners_t", "listeners_r"):
@@ -304,55 +343,61 @@ class Scenario:
             most = min(self.user_antennas, self.antennas)
             require_count("streams, which cannot exceed user_antennas or antennas,", self.streams, 1, most)
         for name in ("clusters", "rays", "surface_rows"):
-            require_count(name, getattr(self, name), 1, 1024)
+            require_count(name, getattr(self, name), 1, _MAX_COUNT)
         if self.elements % self.surface_rows:
             raise InputError(f"surface_rows = {self.surface_rows} does not divide elements = {self.elements}")
+
+    def _check_choices(self) -> None:
+        require_choice("channel", self.channel, CHANNEL_MODELS)
         if self.direct_link not in (True, False):
             raise InputError(f"direct_link must be True or False, not {self.direct_link!r}")
-        _ = self.hardware
+        _ = self.hardware  # a `Surface` checks its mode, bits and time share when it is built
         if self.weights is not None:
             if not isinstance(self.weights, tuple) or len(self.weights) != self.users:
                 raise InputError(f"weights needs one entry for each of the {self.users} users, not {self.weights}")
             if not any(self.weights):
                 raise InputError("weights are all zero")
-        if isinstance(self.min_rates, tuple) and not len(self.min_rates) == len(_leaves(self.min_rates)) == self.users:
+        if isinstance(self.min_rates, tuple) and not _is_flat_tuple(self.min_rates, self.users):
             raise InputError(f"min_rates needs one number, or one for each of {self.users} users, not {self.min_rates}")
         check_objective(self)
 
-    def _check_ranges(self, copied: bool) -> None:
-        for name, bounds in _RANGES.items():
+    def _check_ranges(self, is_jax_copy: bool) -> None:
+        for name, (least, most) in _RANGES.items():
             value = getattr(self, name)
-            for leaf in _leaves(value) if name in _LISTS else [value]:
-                if is_concrete(leaf) and not (leaf is None and (copied or value is _DEFAULTS[name])):
-                    for entry in np.ravel(leaf) if name in _TRACED and getattr(leaf, "ndim", 0) > 0 else [leaf]:
-                        require_number(name, entry, *bounds)
+            may_be_none = is_jax_copy or value is _DEFAULTS[name]
+            leaves = _leaves(value) if name in _SEQUENCES else [value]
+            for leaf in leaves:
+                if not is_concrete(leaf) or (leaf is None and may_be_none):
+                    continue
+                is_batch = name in _TRACED and getattr(leaf, "ndim", 0) > 0
+                numbers = np.ravel(leaf) if is_batch else [leaf]
+                for number in numbers:
+                    require_number(name, number, least, most)
 
     def _check_geometry(self) -> None:
         for name in POSITIONS:
-            if not _is_position(getattr(self, name)) and getattr(self, name) is not _DEFAULTS[name]:
-                raise InputError(f"{name} must be x, y and z in metres, not {getattr(self, name)!r}")
-
-        def same(one: Any, other: Any) -> bool:
-            return _has_values([one, other]) and one == other
-
-        places = self.surface_positions
-        if places is None:
-            if same(self.bs_position, self.surface_position):
+            value = getattr(self, name)
+            if value is not _DEFAULTS[name] and not _is_position(value):
+                raise InputError(f"{name} must be x, y and z in metres, not {value!r}")
+        positions = self.surface_positions
+        if positions is None:
+            if _known_to_be_equal(self.bs_position, self.surface_position):
                 raise InputError("bs_position and surface_position are the same point")
             return
-        if not (isinstance(places, tuple) and places and all(map(_is_position, places))):
-            raise InputError(f"surface_positions must be x, y and z in metres for each surface, not {places!r}")
-        require_count("the elements of all surfaces", len(places) * self.elements, 1, SIZE_LIMITS["elements"])
-        for place in places:
-            if same(place[0], self.bs_position[0]):
+        if not (isinstance(positions, tuple) and positions and all(map(_is_position, positions))):
+            raise InputError(f"surface_positions must be x, y and z in metres for each surface, not {positions!r}")
+        require_count("the elements of all surfaces", len(positions) * self.elements, 1, SIZE_LIMITS["elements"])
+        for x, _, _ in positions:
+            if _known_to_be_equal(x, self.bs_position[0]):
                 raise InputError(
-                    f"the base station is in the plane x = {place[0]:g} of one of surface_positions, "
+                    f"the base station is in the plane x = {x:g} of one of surface_positions, "
                     "so neither side of that surface faces it"
                 )
 
 
-_DEFAULTS: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(Scenario)}
+_DEFAULTS: dict[str, PyTree] = {field.name: field.default for field in dataclasses.fields(Scenario)}
 _TRACED = declared(Scenario)
 
+# The two settings of the paper's experiments.
 MAIN = Scenario()
 INTERFERENCE_LIMITED = Scenario(users_t=4, users_r=4, snr_db=0.0)

@@ -3,7 +3,10 @@
 import argparse
 import contextlib
 import dataclasses
+import inspect
 import re
+import types
+import typing
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -19,8 +22,8 @@ from psagml.model.system import SYSTEMS
 from psagml.studies import reproduce, sweeps
 from psagml.version import __version__
 
-_TYPES = {field.name: str(field.type) for field in dataclasses.fields(Scenario)}
-SCENARIO = list(_TYPES)
+_TYPES = typing.get_type_hints(Scenario)
+SCENARIO = [field.name for field in dataclasses.fields(Scenario)]
 DEMANDS = ("system", *PREFIXES, "set")  # the flags of a system, its fields and the bounds
 SURFACE = ("surface", "bits", "time_share")
 # What is asked of any channels, what replaces a file's settings, and how a file is laid out.
@@ -78,15 +81,29 @@ def _share(text: str) -> float | str:
     return text if text == "free" else float(text)
 
 
+def _allowed_types(annotation: object) -> set[object]:
+    """Return the classes that an annotation allows, such as {tuple, NoneType} for `tuple[float, ...] | None`."""
+    origin = typing.get_origin(annotation)
+    if origin in (typing.Union, types.UnionType):
+        return set().union(*map(_allowed_types, typing.get_args(annotation)))
+    return {origin or annotation}
+
+
 def _converter(name: str) -> Callable[[str], Any]:
-    """From a field's annotation. `users`, a position's coordinates and the flat names are not fields."""
+    """Return the function that reads a setting's value from text. For a field, its annotation decides."""
+    if name == "users":
+        return int
     if name == "time_share":
         return _share
-    if name not in (*_TYPES, "users") and name.partition(".")[0] not in POSITIONS:
-        return flat_value
-    annotation = _TYPES.get(name, "int" if name == "users" else "float")
-    kinds: dict[str, Callable[[str], Any]] = {"tuple": _numbers, "bool": _truth, "int": int, "float": float}
-    return next((kind for word, kind in kinds.items() if word in annotation), str)
+    if name not in SCENARIO:
+        is_coordinate = name.partition(".")[0] in POSITIONS
+        return float if is_coordinate else flat_value
+    allowed = _allowed_types(_TYPES[name])
+    converters: dict[type, Callable[[str], Any]] = {str: str, tuple: _numbers, bool: _truth, int: int, float: float}
+    for kind, convert in converters.items():
+        if kind in allowed:
+            return convert
+    return str
 
 
 def is_list(name: str) -> bool:
@@ -102,8 +119,16 @@ def sweep_value(over: str, text: str) -> Any:
     return value[0] if over == "min_rates" and len(value) == 1 else value  # a number, to draw it on an axis
 
 
+def _attribute_docs(kind: type) -> dict[str, str]:
+    """Return the text of each entry under `Attributes:` in a class's docstring, on one line."""
+    section = (inspect.getdoc(kind) or "").partition("\nAttributes:\n")[2].partition("\n\n")[0]
+    # An entry is indented by four spaces, and the lines that continue it by more.
+    entries = re.findall(r"^ {4}(\w+): (.*(?:\n {5,}.*)*)", section, re.MULTILINE)
+    return {name: " ".join(text.split()) for name, text in entries}
+
+
 def _scenario_flags(group: Any, names: Any) -> None:
-    helps = dict(re.findall(r"^ +(\w+): (.*(?:\n +(?!\w+: )\S.*)*)", Scenario.__doc__ or "", re.MULTILINE))
+    helps = _attribute_docs(Scenario)
     for name in names:
         default, text = getattr(MAIN, name), " ".join(helps.get(name, "").split()).replace("%", "%%")
         if name in OVERRIDES:

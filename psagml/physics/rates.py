@@ -87,7 +87,7 @@ def composite_channel(
     return (listeners_of if listeners else users_of)(problem).channel(problem.G, jnp.asarray(v_t), jnp.asarray(v_r))
 
 
-def sinr(received: Float[Array, "K K"], together: np.ndarray) -> Float[Array, "K"]:
+def sinr(received: Float[Array, "*B K K"], together: np.ndarray) -> Float[Array, "*B K"]:
     """SINR from the power of stream j at user k, in units of the noise. `together` marks who shares a slot."""
     xp, own = _library(received), np.eye(len(together), dtype=bool)
     # Masking keeps a deep null exact, where subtracting the signal from the total would not.
