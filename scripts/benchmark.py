@@ -22,7 +22,7 @@ from timing import SEED, Timer, in_turns, prepare, seconds, solving
 import psagml
 from psagml.backend.machine import usable_cores
 from psagml.cli import display
-from psagml.files.atomic import make_folder
+from psagml.files.formats.atomic import make_folder
 from psagml.methods.registry import METHODS
 from psagml.studies import plots, style
 from psagml.studies.table import Row, Table, write_study

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from psagml.files.atomic import make_folder, replacing
+from psagml.files.formats.atomic import make_folder, replacing
 from psagml.studies import style
 
 TRANSMITTED, REFLECTED, INCIDENT = "#004c7a", "#c77c00", "0.2"

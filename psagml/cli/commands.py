@@ -12,10 +12,10 @@ from psagml.backend.cache import cache_folder
 from psagml.channels.scenario import Scenario
 from psagml.cli import display, flags, inputs
 from psagml.errors import InputError
-from psagml.files.atomic import check_writable
 from psagml.files.channels import write_channels
+from psagml.files.formats.atomic import check_writable
+from psagml.files.formats.writing import check_output, check_room
 from psagml.files.results import problem_record, write_result
-from psagml.files.writing import check_output, check_room
 from psagml.methods.base import Solver
 from psagml.methods.registry import check_method, default_method, settings_of
 from psagml.methods.solve import run_method

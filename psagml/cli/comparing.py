@@ -9,7 +9,7 @@ import jax
 from psagml.channels.scenario import PROBLEM_SETTINGS
 from psagml.cli import display, flags, inputs
 from psagml.errors import InputError
-from psagml.files.atomic import make_folder
+from psagml.files.formats.atomic import make_folder
 from psagml.methods.registry import DEFAULT_METHOD, METHODS
 from psagml.model.bounds import PREFIXES
 from psagml.runner.sources import Generated

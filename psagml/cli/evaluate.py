@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from psagml.cli import display, inputs
-from psagml.files import names
 from psagml.files.designs import StoredDesign, read_design
+from psagml.files.reader import names
 from psagml.files.results import design_record
 from psagml.model import fields
 from psagml.model.bounds import bounds_of
@@ -119,8 +119,10 @@ def evaluate(args: Namespace, team: Team) -> int:
     )
     if "objective_function" in record and args.objective is None:
         display.warn(f"the design was made for the Python function {record['objective_function']}, not for the WSR")
-    if design.spare:
-        display.warn(f"the design's variables {', '.join(design.spare)} play no part in this problem; see --system")
+    if design.unused_variables:
+        display.warn(
+            f"the design's variables {', '.join(design.unused_variables)} play no part in this problem; see --system"
+        )
 
     parts = design.W, design.v_t, design.v_r, design.variables
     solutions = score_designs(inputs.key_of(args), problems, *parts)

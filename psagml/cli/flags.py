@@ -13,8 +13,8 @@ from typing import Any, NoReturn
 from psagml import training
 from psagml.channels.scenario import MAIN, POSITIONS, Scenario
 from psagml.errors import InputError
-from psagml.files import settings
-from psagml.files.conventions import BATCH_AXES, CELLS
+from psagml.files.reader import settings
+from psagml.files.reader.conventions import BATCH_AXES, CELLS
 from psagml.methods.base import Learned
 from psagml.methods.registry import DEFAULT_METHOD, METHODS
 from psagml.model.bounds import PREFIXES

@@ -25,15 +25,15 @@ from psagml.cli.flags import (
     is_list,
 )
 from psagml.errors import InputError, require_count
-from psagml.files.channels import Asked, read_channels
-from psagml.files.conventions import Conventions
-from psagml.files.demands import built_system
-from psagml.files.names import plain
+from psagml.files.reader.conventions import Conventions
+from psagml.files.reader.names import normalised
+from psagml.files.reader.read import GivenSettings, read_channels
 from psagml.methods.base import Learned, Method
 from psagml.methods.registry import METHODS, load_method
 from psagml.model.bounds import PREFIXES, split_flat, with_flat_bounds
 from psagml.model.objectives import OBJECTIVES, objective_of
 from psagml.model.problem import Problem
+from psagml.model.settings import build_system
 from psagml.model.solution import DESIGN
 from psagml.model.surfaces import Surface
 from psagml.model.system import PLAIN, SYSTEMS
@@ -97,7 +97,7 @@ def scenario_of(args: Namespace, **swept: Any) -> Scenario:
     if "min_rates" in flat:
         refuse(args, ["min_rates"], "is the bound --at-least on rates; give only one of them")
         chosen["min_rates"] = np.maximum(flat["min_rates"], 0).tolist()
-    scenario = Scenario(**chosen | with_flat_bounds(MAIN, flat) | {"system": built_system(chosen.get("system"), flat)})
+    scenario = Scenario(**chosen | with_flat_bounds(MAIN, flat) | {"system": build_system(chosen.get("system"), flat)})
     scenario.refuse_unread(chosen)  # the class itself cannot tell a default that was typed from one left out
     _refuse_idle_circuit_power(args, scenario)
     return scenario
@@ -134,9 +134,12 @@ def renames(args: Namespace, design: bool = False) -> dict[str, str]:
         name, _, variable = entry.partition("=")
         if not (name and variable):
             raise InputError(f"--rename takes ARRAY=NAME, such as H_r=HH, not {entry!r}")
-        if plain(name) in map(plain, found):
+        if normalised(name) in map(normalised, found):
             raise InputError(f"--rename names {name} twice")
-        if design == (args.command == "evaluate" and (plain(name) in map(plain, DESIGN) or name.startswith("design."))):
+        if design == (
+            args.command == "evaluate"
+            and (normalised(name) in map(normalised, DESIGN) or name.startswith("design."))
+        ):
             found[name] = variable
     return found
 
@@ -160,7 +163,9 @@ def stored_problems(
     ]
     recorded = {name: record[name] for name in OVERRIDES if name != "weights" and record.get(name) is not None}
     recorded |= record.get("bounds_and_fields", {})
-    asked = Asked(given(args, OVERRIDES), _system(args, record), flat_settings(args), recorded, _choices(args, record))
+    asked = GivenSettings(
+        given(args, OVERRIDES), _system(args, record), flat_settings(args), recorded, _choices(args, record)
+    )
     reading = read_channels(args.channels, conventions, shlex.join(args.typed + kept), asked, spare)
     problems = reading.problems
     _refuse_idle_circuit_power(args, problems)
@@ -169,7 +174,7 @@ def stored_problems(
         raise InputError(f"--realizations is {count}, but {files} holds {len(problems)}")
     display.say(f"Read {files}: {'; '.join(reading.notes)}")
     display.describe(problems, count, reading.origins)
-    for doubt in reading.doubts + validation.warnings_about(problems, weak=False):
+    for doubt in reading.warnings + validation.warnings_about(problems, weak=False):
         display.warn(doubt)
     return problems[:count]
 

@@ -1,1 +1,10 @@
-"""Channels, results and weights, in and out."""
+"""What psagml reads from disk and writes to it.
+
+- `channels.py`: `load_channels` and `save_channels`. Read it first.
+- `results.py`: `save_result` and `load_result`.
+- `designs.py`: a design from any source, for `psagml evaluate`.
+- `weights.py`: the weights of a trained network.
+- `compat.py`: what the files of older versions need.
+- `reader/`: from someone's arrays, with their own names and order of axes, to a `Problem`.
+- `formats/`: the file formats themselves, which know nothing of radio.
+"""

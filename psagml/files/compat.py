@@ -11,19 +11,20 @@ _CHANNELS_2 = _CHANNELS_1 | {"min_rates", "circuit_power", "user_antennas", "ref
 
 
 def channels_format(names: Collection[str]) -> int:
-    """The oldest format whose readers understand a channel file with these variables."""
-    if "G" not in names:
+    """Return the oldest format whose readers understand a channel file with these variables."""
+    if "G" not in names or not set(names) <= _CHANNELS_2:
         return 3
-    return 1 if {*names} <= _CHANNELS_1 else 2 if {*names} <= _CHANNELS_2 else 3
+    return 1 if set(names) <= _CHANNELS_1 else 2
 
 
 def completed_result(stored: dict[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
-    """A format 1 result with no objective is feasible and made for the WSR, and the fields that it lacks follow."""
+    """Return a result with the fields that format 1 lacked. Such a result is feasible, and made for the WSR."""
     if "objective" in record or "surface" not in record:
         return stored
     lacking = {"value": stored["wsr"], "feasible": np.ones(len(stored["wsr"]), bool)}
     # With unequal time slots the average needs the users' sides, which a result does not hold.
-    if (share := {None: 1.0, 0.5: 0.5}.get(record.get("time_share"))) is not None:
+    share = {None: 1.0, 0.5: 0.5}.get(record.get("time_share"))
+    if share is not None:
         lacking["transmit_power"] = share * (np.abs(stored["W"]) ** 2).sum((1, 2))
     return lacking | stored
 
@@ -42,18 +43,18 @@ _REPORT_FIELDS = 5  # a numbered state ends with two reports, whose first field 
 
 
 def former_settings(network: str, settings: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """What older formats recorded for a method that now has these settings and the shipped weights."""
+    """Return what older formats recorded for a method that now has these settings and the shipped weights."""
     digests = _SHIPPED_DIGESTS.get(network, ())
     return [{**settings, "weights": digest} for digest in digests if digest != settings["weights"]]
 
 
 def format_1_training(work: Mapping[str, Any], contents: Any, first_digest: str) -> dict[str, Any]:
-    """Format 1 described a training by digests of computed numbers: the channels, and the first weights."""
+    """Return a training's description as format 1 had it, with digests of the channels and first weights."""
     return {**work, "data": contents, "settings": work["settings"] | {"weights": first_digest}}
 
 
 def renaming_advice(folder_name: str) -> str:
-    """Those digests differ between processors, so only the user can say that such a training is the same one."""
+    """Return how to adopt a training of format 1, whose digests differ from one processor to another."""
     return (
         "If it is of format 1 and began with these very settings on another kind of processor, "
         f"stop, leave only its folder there, renamed to {folder_name}, and run this again"
@@ -61,7 +62,7 @@ def renaming_advice(folder_name: str) -> str:
 
 
 def training_state(saved: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    """A stored training state of any format, under today's `names`, which are in their stored order."""
+    """Return a stored training state of any format under today's `names`, which are in their stored order."""
     if "0" not in saved:  # format 2 called the dual uplink's log powers "precoder"
         renamed = {name.replace(".log_powers", ".precoder"): name for name in names}
         return {renamed.get(name, name): array for name, array in saved.items()}

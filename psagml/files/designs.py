@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from psagml.errors import InputError
-from psagml.files import names
-from psagml.files.atomic import PathLike
-from psagml.files.containers import opened
-from psagml.files.variables import batch_first, fits, with_batch
+from psagml.files.formats.atomic import PathLike
+from psagml.files.formats.containers import Container, opened
+from psagml.files.formats.variables import Shape, batch_first, fits, with_batch
+from psagml.files.reader import names
 from psagml.model import fields
 from psagml.model.fields import declared
 from psagml.model.problem import Problem, prepare_problem
@@ -20,87 +20,94 @@ CLAIMS = ("wsr", "value")
 
 
 class StoredDesign(NamedTuple):
+    """A batch of designs from a file, with the realizations first."""
+
     W: np.ndarray
     v_t: np.ndarray
     v_r: np.ndarray
     variables: dict[str, np.ndarray]
     claims: dict[str, np.ndarray]  # what the file says that it achieves
-    spare: list[str]  # the file's variables of systems that these problems lack
+    unused_variables: list[str]  # the file's variables of systems that these problems lack
 
 
-def _needed(problems: Problem) -> dict[str, bool]:
-    """Whether a design must give each of its parts."""
-    sides = [
-        np.ravel(np.arange(count) >= first if reflects is None else reflects)
-        for count, first, reflects in (
-            (problems.users, problems.users_t, problems.reflects),
-            (
-                problems.listeners * (problems.L_t is not None or problems.L_r is not None),
-                problems.listeners_t,
-                problems.listener_reflects,
-            ),
-        )
-    ]
-    reflects, present = np.concatenate(sides), problems.surface.mode != "none"
-    needed = {"W": True, "v_t": present and not reflects.all(), "v_r": present and bool(reflects.any())}
-    spaces = (
-        spaces_of(prepare_problem(validation.take(problems, np.arange(1))[0]))
-        if infer_shapes(problems).variables
-        else {}
-    )
-    optional = [name for name, space in spaces.items() if space.default() is not None and not problems.in_slots]
-    return needed | {name: name not in optional for name in infer_shapes(problems).variables}
+def _required_parts(problems: Problem) -> list[str]:
+    """Return the parts that a design must give. A side with no receivers needs no coefficients."""
+    users_reflect = problems.reflects
+    if users_reflect is None:
+        users_reflect = np.arange(problems.users) >= problems.users_t
+    listeners_reflect = problems.listener_reflects
+    if listeners_reflect is None:
+        hear_the_surface = problems.L_t is not None or problems.L_r is not None
+        listeners_reflect = np.arange(problems.listeners if hear_the_surface else 0) >= problems.listeners_t
+    reflects = np.concatenate([np.ravel(users_reflect), np.ravel(listeners_reflect)])
+
+    required = ["W"]
+    if problems.surface.mode != "none":
+        if not reflects.all():
+            required.append("v_t")
+        if reflects.any():
+            required.append("v_r")
+    variables = list(infer_shapes(problems).variables)
+    if not variables or problems.in_slots:
+        return required + variables
+    spaces = spaces_of(prepare_problem(validation.take(problems, np.arange(1))[0]))
+    return required + [name for name in variables if name not in spaces or spaces[name].default() is None]
 
 
-def _typed(name: str, value: np.ndarray, kind: str) -> np.ndarray:
+def _as_kind(name: str, value: np.ndarray, kind: str) -> np.ndarray:
+    """Return the values as the dtype of NumPy's kind "c", "f" or "i", or refuse those that it cannot hold."""
     if kind != "c" and (np.any(value.imag) or (kind == "i" and np.any(value.real % 1))):
         raise InputError(f"{name} must hold {'whole' if kind == 'i' else 'real'} numbers")
     return value.astype(complex) if kind == "c" else value.real.astype(int if kind == "i" else float)
 
 
+def _batch_axis(
+    container: Container, found: dict[str, str], cores: dict[str, Shape], count: int, flagged: str | None
+) -> str:
+    """Return where the design has its realizations. `--batch-axis` may be meant for the channels alone."""
+    shapes = {name: container.require_numeric(found[name]) for name in cores if name in found}
+
+    def misfits(axis: str) -> list[str]:
+        return [name for name in shapes if not fits(shapes[name], with_batch(cores[name], count, axis))]
+
+    usual = container.variables[found["W"]].batch_axis
+    preferred = usual if container.records() or flagged is None else flagged
+    for axis in (preferred, usual):
+        if not misfits(axis):
+            return axis
+    name = misfits(preferred)[0]
+    raise InputError(
+        f"{found[name]} in {container.path} has shape {shapes[name]}, but these channels need "
+        f"{with_batch(cores[name], count, preferred)}, with the realizations {preferred} (see --batch-axis)"
+    )
+
+
 def read_design(path: PathLike, problems: Problem, rename: dict[str, str], batch_axis: str | None) -> StoredDesign:
-    """W, v_t, v_r and the systems' variables. A side with no receivers needs no coefficients."""
+    """Read W, v_t, v_r and the systems' variables for these problems. Unneeded coefficients may be absent."""
     count = fields.realizations(problems)
+    own_variables = infer_shapes(problems).variables
     cores = {name: tuple(problems.sizes[axis] for axis in declared(Solution)[name].axes) for name in DESIGN}
-    further = infer_shapes(problems).variables
-    cores |= {name: blank.shape for name, blank in further.items()}
+    cores |= {name: blank.shape for name, blank in own_variables.items()}
     with opened(path) as container:
-        variables = container.variables
+        stored = container.variables
         found = names.match(container, (*cores, *CLAIMS), rename)
-        found = {name: variable for name, variable in found.items() if variables[variable].size}
-        for name, needed in _needed(problems).items():
-            if needed and name not in found:
+        found = {name: variable for name, variable in found.items() if stored[variable].size}
+        for name in _required_parts(problems):
+            if name not in found:
                 raise names.missing(container, name)
-        shapes = {name: container.require_numeric(found[name]) for name in cores if name in found}
-
-        def misfits(axis: str) -> list[str]:
-            return [name for name in shapes if not fits(shapes[name], with_batch(cores[name], count, axis))]
-
-        usual = variables[found["W"]].batch_axis
-        preferred = usual if container.records() or batch_axis is None else batch_axis
-        if not (orders := [axis for axis in (preferred, usual) if not misfits(axis)]):
-            name = misfits(preferred)[0]
-            raise InputError(
-                f"{found[name]} in {path} has shape {shapes[name]}, but these channels need "
-                f"{with_batch(cores[name], count, preferred)}, with the realizations {preferred} (see --batch-axis)"
-            )
-        design = {name: np.zeros((count, *cores[name]), complex) for name in DESIGN}
-        for name in shapes:
-            value = batch_first(container.load(found[name]), cores[name], count, orders[0])
-            validation.check_finite(name, value, batched=True)
-            design[name] = _typed(name, value, further[name].dtype.kind if name in further else "c")
-        listed = container.records().get("record", {}).get("variables", ())
-        spare = [name for name in variables if name in listed and name not in found.values()]
+        axis = _batch_axis(container, found, cores, count, batch_axis)
+        parts = {name: np.zeros((count, *cores[name]), complex) for name in DESIGN}
+        for name, core in cores.items():
+            if name in found:
+                value = batch_first(container.load(found[name]), core, count, axis)
+                validation.check_finite(name, value, batched=True)
+                parts[name] = _as_kind(name, value, own_variables[name].dtype.kind if name in own_variables else "c")
+        recorded = container.records().get("record", {}).get("variables", ())
+        unused = [name for name in stored if name in recorded and name not in found.values()]
         claims = {
             name: container.load(found[name]).real.ravel().astype(float)
             for name in CLAIMS
-            if name in found and (variables[found[name]].kind, variables[found[name]].size) == ("numeric", count)
+            if name in found and stored[found[name]].kind == "numeric" and stored[found[name]].size == count
         }
-    return StoredDesign(
-        design["W"],
-        design["v_t"],
-        design["v_r"],
-        {name: design[name] for name in further if name in design},
-        claims,
-        spare,
-    )
+    variables = {name: parts[name] for name in own_variables if name in parts}
+    return StoredDesign(parts["W"], parts["v_t"], parts["v_r"], variables, claims, unused)

@@ -1,15 +1,16 @@
-"""Results, written and read back whole."""
-
-from typing import Any
+"""Result files: a batch of solutions, with a record of the problem that they solve."""
 
 import numpy as np
 
+from psagml.aliases import PyTree
 from psagml.errors import InputError
-from psagml.files import compat, settings
-from psagml.files.atomic import PathLike
-from psagml.files.containers import opened
-from psagml.files.variables import batch_first, fits, with_batch
-from psagml.files.writing import write_arrays
+from psagml.files import compat
+from psagml.files.formats.atomic import PathLike
+from psagml.files.formats.containers import Container, opened
+from psagml.files.formats.records import Record
+from psagml.files.formats.variables import batch_first, fits, with_batch
+from psagml.files.formats.writing import write_arrays
+from psagml.files.reader import settings
 from psagml.model import fields
 from psagml.model.bounds import named_bounds
 from psagml.model.fields import arrays, declared
@@ -19,25 +20,28 @@ from psagml.model.solution import DESIGN, NAMED, Solution
 from psagml.model.system import name_of_system, system_settings
 from psagml.scoring import validation
 
-_ALWAYS = (*DESIGN, "rates", "wsr")
-_ALSO_METRICS = ("rates", "transmit_power")
+_REQUIRED = (*DESIGN, "rates", "wsr")
+_ALSO_METRICS = ("rates", "transmit_power")  # fields of a solution that are among its metrics too, and are stored once
 
 
-def _shared(problems: Problem) -> dict[str, Any]:
-    """The numbers, vectors and systems' fields that all realizations have in common, by flat name."""
-    found, batched, kinds = system_settings(problems.system), fields.batched(problems), fields.declarations(problems)
+def _shared_settings(problems: Problem) -> dict[str, PyTree]:
+    """Return the numbers, vectors and systems' fields that all realizations have in common, by flat name."""
+    batched, declarations = fields.batched(problems), fields.declarations(problems)
+    shared = system_settings(problems.system)
     for name, value in arrays(problems).items():
-        found.pop(name, None)
-        if kinds[name].kind is not complex and len(kinds[name].axes) < 2:
-            rows = np.asarray(value) if name in batched else np.asarray(value)[None]
-            found |= {name: rows[0]} if np.all(rows == rows[0]) else {}
-    return found
+        shared.pop(name, None)
+        if declarations[name].kind is complex or len(declarations[name].axes) >= 2:
+            continue
+        by_realization = np.asarray(value) if name in batched else np.asarray(value)[None]
+        if np.all(by_realization == by_realization[0]):
+            shared[name] = by_realization[0]
+    return shared
 
 
-def problem_record(problems: Problem) -> dict[str, Any]:
-    """All that decides a design's score, but for the channels. What varies between realizations is left out."""
-    surface, objective, shared = problems.surface, objective_of(problems), _shared(problems)
-    record: dict[str, Any] = {"surface": surface.mode, "bits": surface.bits, "time_share": surface.time_share}
+def problem_record(problems: Problem) -> Record:
+    """Return all that decides a design's score but the channels. What varies by realization is left out."""
+    surface, objective, shared = problems.surface, objective_of(problems), _shared_settings(problems)
+    record: Record = {"surface": surface.mode, "bits": surface.bits, "time_share": surface.time_share}
     record |= {name: getattr(problems, name) for name in settings.CHOICES if name != "surface"}
     record |= settings.counts(problems) | {name: shared.pop(name) for name in settings.ARRAYS if name in shared}
     if not objective.built_in:
@@ -49,8 +53,8 @@ def problem_record(problems: Problem) -> dict[str, Any]:
     return record | {"format_version": 1 if problems.user_antennas == 1 else 2}
 
 
-def write_result(path: PathLike, solutions: Solution, **record: Any) -> None:
-    """A batch. The record has the shape of each variable and metric, since a .mat file does not keep axes of 1."""
+def write_result(path: PathLike, solutions: Solution, **record: PyTree) -> None:
+    """Write a batch. The record gets each variable's and metric's shape, since a .mat file drops axes of 1."""
     stored = fields.own_arrays(solutions)
     for field in NAMED:
         named = getattr(solutions, field) or {}
@@ -62,7 +66,8 @@ def write_result(path: PathLike, solutions: Solution, **record: Any) -> None:
                 raise InputError(f"a result file cannot hold {name!r} among the {field}; choose another name")
             else:
                 stored[name] = value
-    record |= {"format_version": 3} if solutions.variables else {}
+    if solutions.variables:
+        record["format_version"] = 3
     write_arrays(path, "result", stored, {}, {"method": solutions.method, **record})
 
 
@@ -77,46 +82,64 @@ def save_result(path: PathLike, solutions: Solution, problems: Problem | None = 
     """
     if not isinstance(solutions, Solution):
         raise InputError(f"expected a psagml.Solution, not {type(solutions).__name__}")
-    one, kinds = np.ndim(solutions.W) == 2, fields.declarations(solutions)
-    stored = {name: np.asarray(x)[None] if one else np.asarray(x) for name, x in arrays(solutions).items()}
+    is_single, declarations = np.ndim(solutions.W) == 2, fields.declarations(solutions)
+    given = {name: np.asarray(value) for name, value in arrays(solutions).items()}
+    stored = {name: value[None] if is_single else value for name, value in given.items()}
     for name, value in stored.items():
-        if value.ndim != len(kinds[name].axes) + 1 or len(value) != len(stored["W"]):
-            raise InputError(f"{name} has shape {value.shape[one:]}, which does not go with W's")
+        if value.ndim != len(declarations[name].axes) + 1 or len(value) != len(stored["W"]):
+            raise InputError(f"{name} has shape {given[name].shape}, which does not go with W's")
     if not len(stored["W"]):
         raise InputError(f"there are no solutions to save in {path}: the selection is empty")
     if problems is not None:
         problems = validation.validate(problems)
         check_design_shapes(problems, *(stored[name][0] for name in DESIGN))
-        if (count := fields.realizations(problems)) not in (1, len(stored["W"])):
+        count = fields.realizations(problems)
+        if count not in (1, len(stored["W"])):
             raise InputError(f"there are {len(stored['W'])} solutions, but {count} problems")
     write_result(path, Solution.of(stored, solutions.method), **({} if problems is None else problem_record(problems)))
 
 
+def _load_batch(container: Container, name: str, core: tuple[int, ...]) -> np.ndarray:
+    """Load a variable as (realizations, *core)."""
+    variable, count = container.variables[name], container.variables["wsr"].size
+    if not fits(variable.shape, with_batch(core, count, variable.batch_axis)):
+        raise InputError(f"{name} in {container.path} has shape {variable.shape}, but wsr has {count} realizations")
+    return np.array(batch_first(container.load(name), core, count, variable.batch_axis), order="C")
+
+
 def load_result(path: PathLike) -> Solution:
-    """The batch of solutions that `save_result` or `psagml solve --out` wrote, with the realizations first."""
+    """Read a file that `save_result` or `psagml solve --out` wrote.
+
+    Args:
+        path: The .npz or .mat file.
+
+    Returns:
+        The batch of solutions, as NumPy arrays with the realizations first.
+    """
     with opened(path) as container:
         record = container.records().get("record", {})
         if record.get("kind") != "result":
             raise InputError(f"{path} is not a result that psagml wrote; score other designs with psagml evaluate")
-        named = {f"{field}.{name}": core for field in NAMED for name, core in record.get(field, {}).items()}
-        for name in (*_ALWAYS, *(flat.partition(".")[2] for flat in named)):
+        shapes = {field: record.get(field, {}) for field in NAMED}  # of the variables and the metrics
+        for names in (_REQUIRED, *shapes.values()):
+            for name in names:
+                if name not in container.variables:
+                    raise InputError(f"{path} has no {name}; it holds {container.listing()}")
+        stored = {}
+        for name, declaration in declared(Solution).items():
             if name not in container.variables:
-                raise InputError(f"{path} has no {name}; it holds {container.listing()}")
-        count, stored = container.variables["wsr"].size, {}
-        for flat in (*filter(container.variables.__contains__, declared(Solution)), *named):
-            variable, field = container.variables[name := flat.rpartition(".")[2]], declared(Solution).get(flat)
-            if field is None:
-                core = tuple(named[flat])
-            else:  # MATLAB drops trailing axes of 1 when it saves the file again
-                core = (*variable.shape, 1)[: len(field.axes)] if variable.matlab else variable.shape[1:]
-            if not fits(variable.shape, with_batch(core, count, variable.batch_axis)):
-                raise InputError(f"{name} in {path} has shape {variable.shape}, but wsr has {count} realizations")
-            array = batch_first(container.load(name), core, count, variable.batch_axis)
-            stored[flat] = np.array(array, bool if field and field.kind is bool else None, order="C")
+                continue
+            variable = container.variables[name]
+            # MATLAB drops trailing axes of 1 when it saves the file again.
+            core = (*variable.shape, 1)[: len(declaration.axes)] if variable.matlab else variable.shape[1:]
+            value = _load_batch(container, name, core)
+            stored[name] = value.astype(bool) if declaration.kind is bool else value
+        for field, cores in shapes.items():
+            stored |= {f"{field}.{name}": _load_batch(container, name, tuple(core)) for name, core in cores.items()}
     return Solution.of(compat.completed_result(stored, record), record.get("method", ""))
 
 
-def design_record(path: PathLike) -> dict[str, Any]:
-    """Empty unless psagml wrote the file."""
+def design_record(path: PathLike) -> Record:
+    """Return the record of a design's file, which is empty unless psagml wrote it."""
     with opened(path) as container:
         return container.records().get("record", {})

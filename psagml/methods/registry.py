@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from psagml.errors import InputError, require_choice
-from psagml.files.atomic import PathLike
+from psagml.files.formats.atomic import PathLike
 from psagml.files.weights import read_weights, write_weights
 from psagml.methods.base import SHIPPED, Learned, Method, Solver, shipped_weights
 from psagml.methods.baselines.alternating import Ao, AoRestarts, Wmmse

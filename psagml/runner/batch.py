@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from psagml.backend.meshes import apart_from_the_mesh
-from psagml.files.atomic import PathLike
+from psagml.files.formats.atomic import PathLike
 from psagml.methods.base import Method, Solver
 from psagml.methods.registry import check_method, name_of, own_code, resolve
 from psagml.model.problem import Problem

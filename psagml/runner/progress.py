@@ -12,8 +12,8 @@ import numpy as np
 
 from psagml.backend.identity import code_digest
 from psagml.errors import InputError
-from psagml.files import records
-from psagml.files.atomic import PathLike, replacing
+from psagml.files.formats import records
+from psagml.files.formats.atomic import PathLike, replacing
 
 Arrays = dict[str, np.ndarray]
 

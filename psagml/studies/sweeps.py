@@ -11,7 +11,7 @@ from psagml.backend.identity import key_words
 from psagml.backend.meshes import apart_from_the_mesh
 from psagml.channels.scenario import MAIN, Scenario
 from psagml.errors import InputError, require_choice
-from psagml.files.atomic import PathLike, make_folder
+from psagml.files.formats.atomic import PathLike, make_folder
 from psagml.methods.registry import check_key, name_of
 from psagml.model.bounds import PREFIXES, named_bounds
 from psagml.model.problem import Problem

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from psagml.errors import InputError, as_python_scalar
-from psagml.files import records
-from psagml.files.atomic import PathLike, replacing, replacing_together
+from psagml.files.formats import records
+from psagml.files.formats.atomic import PathLike, replacing, replacing_together
 from psagml.model.objectives import Maximize, name_of_objective
 from psagml.model.system import PLAIN, system_kinds
 from psagml.studies import style

@@ -14,7 +14,7 @@ from psagml.backend.identity import key_words
 from psagml.backend.meshes import apart_from_the_mesh
 from psagml.channels.scenario import Scenario
 from psagml.errors import InputError, as_python_scalar, require_count, require_positive
-from psagml.files.atomic import PathLike, check_writable
+from psagml.files.formats.atomic import PathLike, check_writable
 from psagml.files.weights import Weights
 from psagml.methods.base import Learned
 from psagml.methods.registry import METHODS, check_key, name_of, resolve, save_method

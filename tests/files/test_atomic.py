@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import psagml
-from psagml.files.atomic import replacing, replacing_together
+from psagml.files.formats.atomic import replacing, replacing_together
 
 
 def contents(folder):

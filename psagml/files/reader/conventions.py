@@ -12,10 +12,12 @@ AXIS_ORDER = ("transpose", "batch_axis")
 CELLS = ("users", "realizations")
 BATCH_AXES = ("first", "last")
 
+Changes = Mapping[str, Any]  # new values for some fields of `Conventions`
+
 
 @dataclasses.dataclass(frozen=True)
 class Conventions:
-    """`load_channels` documents the fields."""
+    """What the user says about a file's names and axes. `load_channels` documents the fields."""
 
     rename: Mapping[str, str] = dataclasses.field(default_factory=dict)
     users_t: int | None = None
@@ -24,11 +26,12 @@ class Conventions:
     transpose: Sequence[str] = ()
     conjugate: Sequence[str] = ()
 
-    def changed(self, changes: Mapping[str, Any]) -> "Conventions":
+    def changed(self, changes: Changes) -> "Conventions":
+        """Return a copy with these fields replaced, except that new renamings are added to the old."""
         return dataclasses.replace(self, **{**changes, "rename": {**self.rename, **changes.get("rename", {})}})
 
-    def is_changed_by(self, changes: Mapping[str, Any], among: Sequence[str]) -> bool:
-        """Whether they change any of these ways to order the axes: transpose and batch_axis."""
+    def is_changed_by(self, changes: Changes, among: Sequence[str]) -> bool:
+        """Return whether the changes affect any of `among`, which is a part of `AXIS_ORDER`."""
         other = self.changed(changes)
         differs = {
             "transpose": {*other.transpose} != {*self.transpose},
@@ -37,22 +40,29 @@ class Conventions:
         return any(differs[name] for name in among)
 
     def flags(self, instead_of: "Conventions") -> str:
+        """Return the flags that give these conventions. A list that only `instead_of` has is cleared with `none`."""
         words = []
         for name, value in vars(self).items():
             if name == "rename":
                 values = [f"{array}={variable}" for array, variable in value.items()]
             elif isinstance(value, list | tuple):
-                values = list(value) or [ABSENT] * bool(getattr(instead_of, name))
+                values = [ABSENT] if not value and getattr(instead_of, name) else list(value)
             else:
                 values = [] if value is None else [str(value)]
-            words += [f"--{name.replace('_', '-')}", *values] if values else []
+            if values:
+                words += [f"--{name.replace('_', '-')}", *values]
         return shlex.join(words)
 
 
-class Unclear(InputError):
-    """A refusal that flags might lift. Each option is a change of the conventions, the likeliest first."""
+class AmbiguousFile(InputError):
+    """A file cannot be read as it stands, but might be under other conventions.
 
-    def __init__(self, text: str, options: Sequence[Mapping[str, Any]] = (), most: int = 64) -> None:
+    Attributes:
+        options: The changes of the conventions that are worth trying, the likeliest first.
+        max_commands: If more readings than this fit, the message lists none of them.
+    """
+
+    def __init__(self, text: str, options: Sequence[Changes] = (), max_commands: int = 64) -> None:
         super().__init__(text)
         self.options = options
-        self.most = most  # commands that are worth offering
+        self.max_commands = max_commands

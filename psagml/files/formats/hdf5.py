@@ -3,18 +3,18 @@
 import errno
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import h5py
 import numpy as np
 
-from psagml.files.variables import Variable, as_numbers, common_shape, kind_of
+from psagml.files.formats.atomic import PathLike
+from psagml.files.formats.variables import Variable, as_numbers, common_shape, kind_of
 
 _NUMERIC = {"double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
-def opened(path: Any) -> Any:
-    """For reading. A file system that has no locks, as on many clusters, is no reason to refuse."""
+def opened(path: PathLike) -> h5py.File:
+    """Open the file for reading. A file system that has no locks, as on many clusters, is no reason to refuse."""
     try:
         return h5py.File(path, "r")
     except OSError as error:
@@ -23,12 +23,12 @@ def opened(path: Any) -> Any:
         return h5py.File(path, "r", locking=False)
 
 
-def _matlab_class(node: Any) -> str:
+def _matlab_class(node: h5py.Dataset | h5py.Group) -> str:
     name = node.attrs.get("MATLAB_class", "double")
     return name.decode(errors="replace") if isinstance(name, bytes) else str(name)
 
 
-def _matlab_variable(node: Any) -> Variable:
+def _matlab_variable(node: h5py.Dataset | h5py.Group) -> Variable:
     kind = _matlab_class(node)
     if isinstance(node, h5py.Group):
         return Variable((), "sparse" if "MATLAB_sparse" in node.attrs else kind, matlab=True)
@@ -46,19 +46,22 @@ def _matlab_variable(node: Any) -> Variable:
         return Variable(shape, kind, lambda: "".join(map(chr, node[()].ravel())), matlab=True)
     if kind == "logical":
         return Variable(shape, "numeric", lambda: node[()].T != 0, matlab=True)
-    kind = "struct" if node.dtype.kind == "O" else "numeric" if kind in _NUMERIC else kind
+    if node.dtype.kind == "O":  # references, as in the field of a struct array
+        kind = "struct"
+    elif kind in _NUMERIC:
+        kind = "numeric"
     return Variable(shape, kind, lambda: as_numbers(node[()].T), matlab=True)
 
 
-def _plain_variable(node: Any) -> Variable:
+def _plain_variable(node: h5py.Dataset | h5py.Group) -> Variable:
     if h5py.check_string_dtype(node.dtype):
         return Variable(node.shape, "char", lambda: node.asstr(errors="replace")[()])
     kind = "data of varying length" if node.dtype.kind == "O" else kind_of(node.dtype)
     return Variable(node.shape, kind, lambda: as_numbers(node[()]))
 
 
-def _attributes(group: Any) -> Iterator[tuple[str, Variable]]:
-    """Numbers such as the power are often kept there."""
+def _attributes(group: h5py.Group) -> Iterator[tuple[str, Variable]]:
+    """Yield a group's numeric attributes, where numbers such as the power are often kept."""
     for name in group.attrs:
         stored = group.attrs.get_id(name)
         if (
@@ -69,7 +72,7 @@ def _attributes(group: Any) -> Iterator[tuple[str, Variable]]:
             yield name, Variable(stored.shape, "numeric", functools.partial(group.attrs.get, name))
 
 
-def _variable(node: Any, matlab: bool) -> Variable:
+def _variable(node: h5py.Dataset | h5py.Group, matlab: bool) -> Variable:
     if isinstance(node, h5py.Dataset) and (node.shape is None or node.external or node.is_virtual):
         return Variable((), "no data of its own")
     try:
@@ -78,10 +81,15 @@ def _variable(node: Any, matlab: bool) -> Variable:
         return Variable((), "an unknown type")
 
 
-def list_variables(group: Any, matlab: bool, prefix: str = "", above: tuple[Any, ...] = ()) -> dict[str, Variable]:
+def list_variables(
+    group: h5py.Group, matlab: bool, prefix: str = "", above: tuple[h5py.Group, ...] = ()
+) -> dict[str, Variable]:
+    """Return a group's variables, with dotted names for its subgroups'. `above` guards against cycles."""
     found = {} if matlab else {prefix + name: variable for name, variable in _attributes(group)}
     for name in group:
-        if isinstance(group.get(name, getlink=True), h5py.ExternalLink) or (node := group.get(name)) is None:
+        is_external = isinstance(group.get(name, getlink=True), h5py.ExternalLink)
+        node = None if is_external else group.get(name)
+        if node is None:
             found[prefix + name] = Variable((), "a link that leaves the file")
         elif (matlab and name.startswith("#")) or isinstance(node, h5py.Datatype) or node in (group, *above):
             continue
@@ -92,7 +100,7 @@ def list_variables(group: Any, matlab: bool, prefix: str = "", above: tuple[Any,
     return found
 
 
-def is_octaves(file: Any) -> bool:
-    """Octave's -hdf5 reverses the axes, and would be read as if it were plain."""
+def is_octaves(file: h5py.File) -> bool:
+    """Return whether Octave's -hdf5 wrote the file. That reverses the axes, but would pass for plain HDF5."""
     links = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
     return any("OCTAVE_NEW_FORMAT" in file[name].attrs for name in links)

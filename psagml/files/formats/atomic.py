@@ -15,12 +15,12 @@ PathLike = str | os.PathLike[str]
 _NO_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EPERM, errno.EACCES, errno.ENOTTY)
 
 
-def _sibling(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
     return path.with_name(f".{uuid.uuid4().hex}.tmp{path.suffix}")
 
 
-def _reserve(temporary: Path, target: Path) -> None:
-    """Private from its first byte if it replaces a file, which may be private too."""
+def _create_temporary(temporary: Path, target: Path) -> None:
+    """Create the empty file. If it is to replace one, which may be private, it is private from the start."""
     if not target.exists():
         temporary.touch(0o666, exist_ok=False)
         return
@@ -32,7 +32,7 @@ def _reserve(temporary: Path, target: Path) -> None:
         temporary.touch(stat.S_IMODE(target.stat().st_mode) | 0o600, exist_ok=False)
 
 
-def _finish(temporary: Path, target: Path) -> None:
+def _flush_and_copy_permissions(temporary: Path, target: Path) -> None:
     with temporary.open("rb+") as written:
         try:
             os.fsync(written.fileno())
@@ -49,17 +49,22 @@ def _finish(temporary: Path, target: Path) -> None:
 
 
 def _move_all(temporaries: Sequence[Path], targets: Sequence[Path]) -> None:
-    """The old files step aside first, so that not even a kill leaves a new one beside an old one."""
+    """Move each temporary onto its target, and undo every move if one fails.
+
+    The old files are renamed first, so that not even a killed process leaves a new file beside an old one.
+    """
     if len(targets) == 1:
         temporaries[0].replace(targets[0])
         return
     aside = []
     with contextlib.ExitStack() as undo:
         for target in filter(Path.is_file, targets):
-            aside.append(target.replace(_sibling(target)))
-            undo.callback(aside[-1].replace, target)
+            old = target.replace(_temporary_beside(target))
+            aside.append(old)
+            undo.callback(old.replace, target)
         for temporary, target in zip(temporaries, targets, strict=True):
-            undo.callback(temporary.replace(target).unlink)
+            temporary.replace(target)
+            undo.callback(target.unlink)
         undo.pop_all()
     for old in aside:
         with contextlib.suppress(OSError):  # the new files are in place
@@ -73,13 +78,13 @@ def replacing_together(paths: Sequence[PathLike]) -> Iterator[list[Path]]:
     A replaced file keeps its permissions, where the file system allows that.
     """
     targets = [Path(os.path.realpath(path)) for path in paths]
-    temporaries = [_sibling(target) for target in targets]
+    temporaries = [_temporary_beside(target) for target in targets]
     try:
         for temporary, target in zip(temporaries, targets, strict=True):
-            _reserve(temporary, target)
+            _create_temporary(temporary, target)
         yield temporaries
         for temporary, target in zip(temporaries, targets, strict=True):
-            _finish(temporary, target)
+            _flush_and_copy_permissions(temporary, target)
         _move_all(temporaries, targets)
     except OSError as error:
         raise InputError(f"cannot write {', '.join(map(str, paths))}: {error.strerror or error}") from error
@@ -109,7 +114,7 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> No
                 raise InputError(f"the output {path} is also an input; choose another name")
             if not target.is_file() or not os.access(target, os.W_OK):
                 raise InputError(f"cannot write {path}: it is read-only or not a regular file")
-        probe = _sibling(target)
+        probe = _temporary_beside(target)
         probe.touch()
         probe.unlink()
     except OSError as error:
@@ -117,6 +122,7 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> No
 
 
 def make_folder(path: PathLike) -> Path:
+    """Make the folder if it is missing, check that it can be written in, and return it."""
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:

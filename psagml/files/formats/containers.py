@@ -1,32 +1,36 @@
-"""The variables of one or several files, listed from their headers and loaded only on demand."""
+"""The variables of one or several files, path_list from their headers and loaded only on demand."""
 
 import collections
 import contextlib
 import errno
-import functools
 import math
 import os
 import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tokenize import TokenError
-from typing import IO, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from psagml.errors import InputError
-from psagml.files import mat5, records
-from psagml.files.atomic import PathLike
-from psagml.files.variables import Shape, Variable, as_numbers, joined, kind_of, shape_text
+from psagml.files.formats import mat5, numpy_files, records
+from psagml.files.formats.atomic import PathLike
+from psagml.files.formats.records import Record
+from psagml.files.formats.variables import Shape, Variable, joined, shape_text
 
 Paths = PathLike | Sequence[PathLike]
 MAX_ENTRIES = 2**29  # in one array: 8 GiB of complex doubles
-_COMPARED_ENTRIES = 4096
-_ADVICE = {
-    "pickle": "is pickled, and pickles are never opened; save plain arrays with numpy.savez",
+_COMPARED_ENTRIES = 4096  # up to this size, equal copies of a variable in several files count as one
+_LISTED_VARIABLES = 40  # in one message
+_HEADER_BYTES = 128  # of a MAT file, which ends them with its version and its byte order
+_MAT_V5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
+_MAT_V73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")
+_NOT_NUMERIC = {
+    "pickle": numpy_files.IS_PICKLED,
     "cell": "is a cell array, where plain numbers are needed",
     "sparse": "is sparse; save full(X)",
     "struct": "is a struct array; stack its field with cat(3, X.field)",
@@ -39,14 +43,19 @@ _REFUSED_STARTS = {
     b"Octave-1-": f"is in Octave's own binary format; {_USE_V7}",
     b"\x1f\x8b": f"is compressed with gzip; unpack it or, {_USE_V7}",
 }
-_DAMAGE = (OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, SyntaxError, TokenError)
-_DAMAGE += (zipfile.BadZipFile, zlib.error, struct.error)  # type: ignore[assignment]
-_OUT_OF_REACH = (errno.EACCES, errno.EPERM, errno.EIO, errno.ESTALE, errno.ENOENT, errno.EMFILE, errno.ETIMEDOUT)
+# What the readers of the various formats raise on a damaged file.
+_DAMAGE: tuple[type[Exception], ...] = (
+    *(OSError, ValueError, TypeError, LookupError, EOFError, RuntimeError, SyntaxError),
+    *(TokenError, zipfile.BadZipFile, zlib.error, struct.error),
+)
+_ACCESS_ERRORS = (errno.EACCES, errno.EPERM, errno.EIO, errno.ESTALE, errno.ENOENT, errno.EMFILE, errno.ETIMEDOUT)
 _IN_USE = re.compile("unable to lock|already open for write")  # HDF5's words
 _PART = re.compile(r"(.+?)[._]?(?:(real|re)|imag|im)", re.IGNORECASE)
 
 
 class Container(NamedTuple):
+    """The variables of one or several open files, with their paths and formats as text for messages."""
+
     path: str
     format: str
     # A struct's fields go by dotted names, and a name that several files have by FILE:NAME.
@@ -54,14 +63,14 @@ class Container(NamedTuple):
     parts: dict[str, tuple[str, str]]  # the real and imaginary parts from which a variable is joined
 
     def require_numeric(self, name: str, cells: bool = False) -> Shape:
-        """Its shape or, for a cell array where one is allowed, that of its entries."""
+        """Return a variable's shape, or with `cells` that of a cell array's entries. Refuse all else."""
         variable = self.variables[name]
         shape: Shape | None = variable.shape
         if cells and variable.kind == "cell":
             with _reporting_damage(variable.file):
                 shape = variable.entry()
         elif variable.kind != "numeric":
-            complaint = _ADVICE.get(variable.kind, f"holds {variable.kind}, not numbers")
+            complaint = _NOT_NUMERIC.get(variable.kind, f"holds {variable.kind}, not numbers")
             raise InputError(f"{name} in {variable.file} {complaint}")
         if shape is None:
             raise InputError(f"{name} in {variable.file} is a cell array whose entries are not numbers of one shape")
@@ -73,7 +82,7 @@ class Container(NamedTuple):
         return shape
 
     def entries(self, name: str) -> Iterator[np.ndarray]:
-        """Those of a cell array, or else the one array."""
+        """Yield the entries of a cell array, or else the one array."""
         variable, shape = self.variables[name], self.require_numeric(name, cells=True)
         with _reporting_damage(variable.file):
             for entry in variable.read() if variable.kind == "cell" else [variable.read()]:
@@ -88,8 +97,8 @@ class Container(NamedTuple):
         with _reporting_damage(self.variables[name].file):
             return "".join(map(str, np.ravel(self.variables[name].read())))
 
-    def records(self) -> dict[str, dict[str, Any]]:
-        """The record of each file that psagml wrote, by the name of its variable."""
+    def records(self) -> dict[str, Record]:
+        """Return the record of each file that psagml wrote, by the name of its variable."""
         found = {}
         for name, variable in self.variables.items():
             if name.rpartition(":")[2] == "record" and variable.kind == "char":
@@ -99,20 +108,24 @@ class Container(NamedTuple):
         return found
 
     def listing(self) -> str:
-        described = [
-            f"{name} {shape_text(variable.shape)}"
-            + {"numeric": "", "pickle": " (pickled)"}.get(variable.kind, f" ({variable.kind})")
-            for name, variable in self.variables.items()
-        ]
-        return ", ".join(described[:40] + ["..."] * (len(described) > 40)) or "nothing"
+        """Return the variables' names and shapes, for a message."""
+        described = []
+        for name, variable in self.variables.items():
+            note = {"numeric": "", "pickle": " (pickled)"}.get(variable.kind, f" ({variable.kind})")
+            described.append(f"{name} {shape_text(variable.shape)}{note}")
+        if len(described) > _LISTED_VARIABLES:
+            described[_LISTED_VARIABLES:] = ["..."]
+        return ", ".join(described) or "nothing"
 
 
-def unreadable(path: PathLike, error: Exception) -> InputError | None:
-    """The refusal of a file that may be sound, but that another program or the system keeps from us."""
+def access_error(path: PathLike, error: Exception) -> InputError | None:
+    """Return the error to raise if another program or the system keeps us from a file, which may well be sound."""
     code = getattr(error, "errno", None)
     if isinstance(error, OSError) and (code in (errno.EAGAIN, errno.EBUSY) or _IN_USE.search(str(error))):
         return InputError(f"{path} is in use: another program has it open for writing; close it there, and try again")
-    return InputError(f"cannot read {path}: {os.strerror(code)}") if code in _OUT_OF_REACH else None
+    if code in _ACCESS_ERRORS:
+        return InputError(f"cannot read {path}: {os.strerror(code)}")
+    return None
 
 
 @contextlib.contextmanager
@@ -122,37 +135,13 @@ def _reporting_damage(path: PathLike) -> Iterator[None]:
     except InputError:
         raise
     except _DAMAGE as error:
-        raise unreadable(path, error) or InputError(f"{path} is truncated or damaged ({error})") from error
-
-
-def _npy(opening: Callable[[], IO[bytes]]) -> Variable:
-    def read() -> np.ndarray:
-        with opening() as stream:
-            return as_numbers(np.lib.format.read_array(stream, allow_pickle=False))
-
-    with opening() as stream:
-        old = np.lib.format.read_magic(stream) == (1, 0)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
-    return Variable(shape, kind_of(dtype), read)
-
-
-def _list_npz(path: PathLike, archive: zipfile.ZipFile) -> dict[str, Variable]:
-    variables = {}
-    for member in archive.namelist():
-        if member.endswith(".npy"):
-            try:
-                variables[member.removesuffix(".npy")] = _npy(functools.partial(archive.open, member))
-            except (ValueError, SyntaxError, TokenError):  # it matters only if it is wanted
-                variables[member.removesuffix(".npy")] = Variable((), "a header that cannot be read")
-    if not variables and any(member.endswith(".pkl") for member in archive.namelist()):
-        raise InputError(f"{path} {_ADVICE['pickle']}")
-    return variables
+        raise access_error(path, error) or InputError(f"{path} is truncated or damaged ({error})") from error
 
 
 def _list_hdf5(path: PathLike, matlab: bool, stack: contextlib.ExitStack) -> tuple[str, dict[str, Variable]]:
     import h5py
 
-    from psagml.files import hdf5
+    from psagml.files.formats import hdf5
 
     if not (matlab or h5py.is_hdf5(path)):
         raise InputError(
@@ -164,59 +153,68 @@ def _list_hdf5(path: PathLike, matlab: bool, stack: contextlib.ExitStack) -> tup
     return "MAT v7.3" if matlab else "HDF5", hdf5.list_variables(file, matlab)
 
 
-def _list(path: PathLike, stack: contextlib.ExitStack) -> tuple[str, dict[str, Variable]]:
-    """A file's format and variables, by what it holds and whatever its extension."""
+def _list_file(path: PathLike, stack: contextlib.ExitStack) -> tuple[str, dict[str, Variable]]:
+    """Return the name of a file's format and its variables. Its first bytes decide, whatever its extension."""
     try:
         with open(path, "rb") as stream:
-            head = stream.read(128)
+            head = stream.read(_HEADER_BYTES)
     except OSError as error:
-        raise unreadable(path, error) or InputError(f"cannot read {path}: {error.strerror}") from error
+        raise access_error(path, error) or InputError(f"cannot read {path}: {error.strerror}") from error
     if not head:
         raise InputError(f"{path} is empty")
     for start, complaint in _REFUSED_STARTS.items():
         if head.startswith(start):
             raise InputError(f"{path} {complaint}")
+    mat_mark = head[_HEADER_BYTES - 4 :]
     with _reporting_damage(path):
         if head.startswith(b"PK"):
-            return "npz", _list_npz(path, stack.enter_context(zipfile.ZipFile(path)))
+            return "npz", numpy_files.npz_variables(path, stack.enter_context(zipfile.ZipFile(path)))
         if head.startswith(b"\x93NUMPY"):
-            return "npy", {Path(path).stem: _npy(lambda: open(path, "rb"))}
-        if head[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+            return "npy", {Path(path).stem: numpy_files.npy_variable(lambda: open(path, "rb"))}
+        if mat_mark in _MAT_V5_MARKS:
             return "MAT v5 to v7", mat5.list_variables(path, "<" if head.endswith(b"IM") else ">")
-        if head.startswith(b"MATLAB") and len(head) < 128:
+        if head.startswith(b"MATLAB") and len(head) < _HEADER_BYTES:
             raise InputError(f"{path} is truncated: it ends within its header")
-        return _list_hdf5(path, head[124:] in (b"\x00\x02IM", b"\x02\x00MI"), stack)
+        return _list_hdf5(path, mat_mark in _MAT_V73_MARKS, stack)
 
 
 def _same_numbers(copies: Sequence[Variable]) -> bool:
-    if any(
-        copy.kind != "numeric" or copy.size > _COMPARED_ENTRIES or copy.matlab != copies[0].matlab for copy in copies
-    ):
-        return False
+    for copy in copies:
+        if copy.kind != "numeric" or copy.size > _COMPARED_ENTRIES or copy.matlab != copies[0].matlab:
+            return False
     with _reporting_damage(" or ".join(copy.file for copy in copies)):
         return all(np.array_equal(copy.read(), copies[0].read()) for copy in copies[1:])
 
 
 def _merged(files: dict[str, dict[str, Variable]]) -> dict[str, Variable]:
+    """Return all the files' variables. A name under which they hold different things becomes FILE:NAME."""
     copies = collections.defaultdict(list)
     for file, variables in files.items():
         for name, variable in variables.items():
             copies[name].append(variable._replace(file=file))
-    merged: dict[str, Any] = {}
+    merged = {}
     for name, group in copies.items():
-        merged |= (
-            {name: group[0]} if len(group) == 1 or _same_numbers(group) else {f"{v.file}:{name}": v for v in group}
-        )
+        if len(group) == 1 or _same_numbers(group):
+            merged[name] = group[0]
+        else:
+            merged |= {f"{variable.file}:{name}": variable for variable in group}
     return merged
 
 
-def part_of(name: str) -> tuple[str, bool] | None:
-    """For a name such as G_real or G_im, the whole's name and whether this is its real part."""
-    found = _PART.fullmatch(name)
-    return found and (found[1], bool(found[2]))  # type: ignore[return-value]
+class Part(NamedTuple):
+    whole: str  # the name of the complex array
+    is_real: bool
 
 
-def _whole(real: Variable, imag: Variable) -> Variable:
+def part_of(name: str) -> Part | None:
+    """Return which part of which array a name such as G_real or G_im stands for, or None for any other name."""
+    match = _PART.fullmatch(name)
+    return None if match is None else Part(match[1], is_real=bool(match[2]))
+
+
+def _complex_variable(real: Variable, imag: Variable) -> Variable:
+    """Return the variable that is read by joining these two parts."""
+
     def join(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         if any(np.iscomplexobj(part) and np.any(part.imag) for part in (first, second)):
             raise InputError(f"a real or an imaginary part in {real.file} is itself complex")
@@ -232,16 +230,23 @@ def _whole(real: Variable, imag: Variable) -> Variable:
     return real._replace(read=lambda: join(np.asarray(real.read()), np.asarray(imag.read())))
 
 
-def _pairs(variables: dict[str, Variable]) -> dict[str, tuple[str, str]]:
-    halves = {part: name for name in variables if (part := part_of(name)) and part[0] not in variables}
-    return {
-        whole: (name, halves[whole, False])
-        for (whole, real), name in halves.items()
-        if real and (whole, False) in halves
-    }
+def _complex_pairs(variables: dict[str, Variable]) -> dict[str, tuple[str, str]]:
+    """Return the names of the real and the imaginary part of each array that is stored only as those two."""
+    parts = {}
+    for name in variables:
+        part = part_of(name)
+        if part is not None and part.whole not in variables:
+            parts[part] = name
+    pairs = {}
+    for part, name in parts.items():
+        imaginary = Part(part.whole, is_real=False)
+        if part.is_real and imaginary in parts:
+            pairs[part.whole] = (name, parts[imaginary])
+    return pairs
 
 
-def listed(paths: Paths) -> list[str]:
+def path_list(paths: Paths) -> list[str]:
+    """Return one path or several as a list of strings, with none twice."""
     several = [paths] if isinstance(paths, str | os.PathLike) else paths
     if not isinstance(several, Sequence) or not several or not all(isinstance(p, str | os.PathLike) for p in several):
         raise InputError(f"expected the path of a file, or a list of them, not {paths!r}")
@@ -250,12 +255,14 @@ def listed(paths: Paths) -> list[str]:
 
 @contextlib.contextmanager
 def opened(paths: Paths) -> Iterator[Container]:
-    """The variables of all these files together."""
+    """Open the files, and yield a `Container` of all their variables."""
     with contextlib.ExitStack() as stack:
-        files = {path: _list(path, stack) for path in listed(paths)}
+        files = {path: _list_file(path, stack) for path in path_list(paths)}
         variables = _merged({path: variables for path, (_, variables) in files.items()})
-        parts = _pairs(variables)
-        variables |= {whole: _whole(variables[real], variables[imag]) for whole, (real, imag) in parts.items()}
+        parts = _complex_pairs(variables)
+        variables |= {
+            whole: _complex_variable(variables[real], variables[imag]) for whole, (real, imag) in parts.items()
+        }
         yield Container(
             " + ".join(files), ", ".join(dict.fromkeys(kind for kind, _ in files.values())), variables, parts
         )
