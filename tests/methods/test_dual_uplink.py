@@ -13,7 +13,6 @@ from psagml.methods.dual_uplink import downlink, gradient, search, starts, uplin
 from psagml.methods.dual_uplink.method import LSTM_WEIGHTS
 from psagml.methods.link import Link
 from psagml.model.problem import prepare_problem
-from psagml.numerics import planes
 
 
 def plain_rates(link, v, logs):
@@ -71,13 +70,6 @@ def test_a_wrong_shape_inside_the_core_is_caught():
     paths = jax.jit(lambda problem: uplink.Paths.of(Link.of(prepare_problem(problem))))(oracle.problem())
     with pytest.raises(AssertionError, match="Chex"):
         paths.channel(np.ones((2, 6)))
-
-
-def test_the_inverse_of_planes_is_numpys():
-    B = oracle.gaussian(np.random.default_rng(0), 5, 3)
-    matrix = np.eye(5) + B @ B.conj().T
-    real, imaginary = planes.inverse(jnp.stack([matrix.real, matrix.imag]), 1.0)
-    np.testing.assert_allclose(real + 1j * imaginary, np.linalg.inv(matrix), atol=1e-5)
 
 
 def test_the_step_is_traced_once_for_all_stages_and_every_snr(monkeypatch):

@@ -106,7 +106,7 @@ class Measured(NamedTuple):
 
 def gains_of(link: Link, rows: Array) -> Array:
     """The planes of A Aᴴ, with none between time slots."""
-    gains = planes.inner(rows, planes.operator(rows))
+    gains = planes.times_adjoint(rows, planes.operator(rows))
     return gains if len(link.slots) == 1 else jnp.where(sharing(link)[0][None], gains, 0)
 
 
@@ -131,7 +131,7 @@ def measure(link: Link, gains: Array, powers: Array) -> Measured:
 
 def rows_gradient(at: Measured, rows: Array, weights: Array) -> Array:
     """Half the gradient of Σ weights · rates in the packed rows: Λ^½ E diag(weights / E_kk) E Λ^½ A."""
-    parts = planes.sandwich(at.E * at.roots[None, :, None], weights / jnp.maximum(diagonal(at.E[0]), 1e-30))
+    parts = planes.weighted_gram(at.E * at.roots[None, :, None], weights / jnp.maximum(diagonal(at.E[0]), 1e-30))
     return matmul(jnp.concatenate(parts, 1), planes.operator(rows))
 
 
@@ -145,7 +145,7 @@ def directions(at: Measured, rows: Array) -> Array:
 
 def beam_gains(link: Link, rows: Array, beams: Array) -> Array:
     """The power of unit beam j on row k."""
-    amplitudes = planes.inner(rows, planes.operator(planes.pack(beams.conj().T)))
+    amplitudes = planes.times_adjoint(rows, planes.operator(planes.pack(beams.conj().T)))
     return jnp.where(sharing(link)[0], abs2(jax.lax.complex(*amplitudes)), 0)
 
 
