@@ -23,7 +23,7 @@ from psagml.forms import program_form
 from psagml.methods.link import Link
 from psagml.methods.registry import resolve
 from psagml.model.problem import prepare_problem
-from psagml.runner.sources import draw_block
+from psagml.runner.drawing import draw_block
 from psagml.training.steps import HELD_OUT, held_out_wsr
 
 BATCH, DRAWN = 1024, 4096

@@ -5,16 +5,18 @@ import warnings
 
 import jax
 
-from psagml.backend import cache
+from psagml.backend.cache.jax_cache import keep_programs
 
 
 def usable_cores() -> int:
-    """Those that this process may run on, which a scheduler can make fewer than the machine has."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many cores this process may run on. A scheduler can make them fewer than the machine has."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def use_every_core() -> None:
-    """One CPU device for each core, unless the environment or the caller chose otherwise."""
+    """Make one CPU device for each core, unless the environment or the caller has chosen their number."""
     if jax.config.values["jax_num_cpu_devices"] > 0 or "platform_device_count" in os.environ.get("XLA_FLAGS", ""):
         return
     try:
@@ -30,4 +32,4 @@ def configure_jax() -> None:
     Call it before any JAX computation. A number of devices or a cache folder that is already set stays as it is.
     """
     use_every_core()
-    cache.keep_programs()
+    keep_programs()

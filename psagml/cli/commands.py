@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from psagml import training
-from psagml.backend.cache import cache_folder
+from psagml.backend.cache.folders import cache_folder
 from psagml.channels.scenario import Scenario
 from psagml.cli import display, flags, inputs
 from psagml.errors import InputError

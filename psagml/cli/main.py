@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from psagml.backend.cache import DAMAGED_ENTRY, heal_cache
+from psagml.backend.cache.jax_cache import DAMAGED_ENTRY, heal_cache
 from psagml.backend.machine import configure_jax
 from psagml.cli import commands, comparing, display, flags
 from psagml.cli.evaluate import evaluate

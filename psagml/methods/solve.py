@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from psagml.backend.executables import call_compiled
+from psagml.backend.cache.memory import call_compiled
 from psagml.backend.meshes import sharded_by_compiler
 from psagml.errors import InputError, is_concrete
 from psagml.forms import quick_compile_options

@@ -1,21 +1,23 @@
 """Solving many realizations, chunk by chunk."""
 
+import collections
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from psagml.backend.devices import ceil_div
 from psagml.backend.meshes import apart_from_the_mesh
 from psagml.files.atomic import PathLike
 from psagml.methods.base import Method, Solver
 from psagml.methods.registry import check_method, name_of, own_code, resolve
 from psagml.model.problem import Problem
 from psagml.model.solution import Solution
-from psagml.runner.chunks import ChunkSolver, scored
+from psagml.runner.chunks import ChunkSolver, with_scores
 from psagml.runner.padding import Size, shared_sizes
 from psagml.runner.progress import Arrays, Progress, pack, unpack
 from psagml.runner.sources import Model, Source, Stored, source_of
@@ -23,22 +25,33 @@ from psagml.runner.team import Team
 from psagml.runner.work import Work
 from psagml.scoring import validation
 
-Solved = Iterator[tuple[range, Arrays]]
-_BRIEF = 256  # realizations
+SolvedChunks: TypeAlias = Iterator[tuple[range, Arrays]]  # each chunk's realizations, and their solutions' arrays
+
+_SHORT_RUN = 256  # with fewer realizations than this, compiling takes longer than solving
 
 
 @dataclasses.dataclass
 class Runner:
-    """Who runs the chunks, where finished ones are kept, and who is told."""
+    """What the runs of one command or study share.
+
+    Attributes:
+        progress: Where finished chunks are kept.
+        team: The processes that share the chunks.
+        on_chunk: Called with the method's name, the realizations that are done, and their total.
+        quick_compile: Whether to compile sooner and solve more slowly, which suits one short run of each method.
+        padding: The size at which a run is solved, by its source and its method's `id`. `compile_ahead` fills it.
+    """
 
     progress: Progress = dataclasses.field(default_factory=Progress)
     team: Team = dataclasses.field(default_factory=Team)
     on_chunk: Callable[[str, int, int], None] = lambda method, done, total: None
-    quick_compile: bool = False  # for one short run of each method: compile sooner, and solve more slowly
-    padding: dict[tuple[Source, int], Size] = dataclasses.field(default_factory=dict)  # by source and id of the method
+    quick_compile: bool = False
+    padding: dict[tuple[Source, int], Size] = dataclasses.field(default_factory=dict)
 
 
 class Run(NamedTuple):
+    """The solutions of one method on one source, and what they cost."""
+
     solutions: Solution
     seconds: float  # spent solving, summed over processes and over the sittings of a resumed run
     compile_seconds: float
@@ -46,21 +59,31 @@ class Run(NamedTuple):
     padded: bool = False  # whether it was solved at another size, which `seconds` then belong to
 
 
-def _prepared(
+def _work_and_solver(
     key: PRNGKeyArray, source: Source, method: Solver, runner: Runner, history: bool, track: bool = False
 ) -> tuple[Work, ChunkSolver]:
     check_method(method, source.first, track)
-    padding, team = runner.padding.get((source, id(method))), runner.team
-    work = Work(key, source, method, runner.progress, team.size, history=history, track=track, padded=bool(padding))
-    size = max(map(len, work.chunks)) if len(work.chunks) > -(-source.count // work.size) else work.size
-    brief = source.count < _BRIEF and not runner.padding  # a shared program has several runs to solve
-    return work, ChunkSolver(key, method, history, size, track, runner.quick_compile, padding, brief)
+    padding = runner.padding.get((source, id(method)))
+    work = Work(
+        key, source, method, runner.progress, runner.team.size, history=history, track=track, padded=bool(padding)
+    )
+    is_cut_finer = len(work.chunks) > ceil_div(source.count, work.size)  # so that every process has a chunk
+    solver = ChunkSolver(
+        key,
+        method,
+        history,
+        size=max(map(len, work.chunks)) if is_cut_finer else work.size,
+        tracks=track,
+        quick_compile=runner.quick_compile,
+        padding=padding,
+        is_short_run=source.count < _SHORT_RUN and not runner.padding,  # a shared program has several runs to solve
+    )
+    return work, solver
 
 
-def _for_every_device(solver: ChunkSolver, chunks: int) -> ChunkSolver:
-    """A large problem's chunk is too short to occupy every device, so several are solved at once."""
-    together = int(np.clip(jax.local_device_count() // solver.size, 1, max(chunks, 1)))
-    return dataclasses.replace(solver, size=solver.size * together)
+def _chunks_at_once(solver: ChunkSolver, chunks: int) -> int:
+    """How many chunks to solve together. A large problem's chunk is too short to occupy every device."""
+    return int(np.clip(jax.local_device_count() // solver.size, 1, max(chunks, 1)))
 
 
 def compile_ahead(
@@ -74,63 +97,94 @@ def compile_ahead(
     runner.padding = {(source, id(method)): size for (source, method), size in zip(jobs, sizes, strict=True) if size}
     pending = []
     for source, method in jobs:
-        work, solver = _prepared(key, source, method, runner, history)
-        chunks = len(work.chunks[runner.team.rank :: runner.team.size])
+        work, solver = _work_and_solver(key, source, method, runner, history)
+        chunks = len(runner.team.own_share(work.chunks))
+        # A run that has begun may be finished, and a program that nothing identifies would not be found again.
         if chunks and not work.begun and own_code(method, source.first) is not None:
-            pending.append(_for_every_device(solver, chunks).begin_compiling(source.first))
+            solver = dataclasses.replace(solver, size=solver.size * _chunks_at_once(solver, chunks))
+            pending.append(solver.begin_compiling(source.first))
     for program in pending:
         program.wait()
 
 
-def _joined(chunks: list[Arrays]) -> Arrays:
-    """It empties the chunks as it goes. A history of an older format may have another length."""
-    if "history" in chunks[0]:
+def _concatenated(chunks: list[Arrays]) -> Arrays:
+    """The arrays that all the chunks have, joined. The chunks are emptied on the way, which halves the memory."""
+    if "history" in chunks[0]:  # one of an older format may be shorter, and then repeats its last value
         steps = np.arange(max(chunk["history"].shape[1] for chunk in chunks))
         for chunk in chunks:
             chunk["history"] = chunk["history"].take(steps, 1, mode="clip")
-    fields = [field for field in chunks[0] if all(field in chunk for chunk in chunks)]
-    return {field: np.concatenate([chunk.pop(field) for chunk in chunks]) for field in fields}
+    names = [name for name in chunks[0] if all(name in chunk for chunk in chunks)]
+    return {name: np.concatenate([chunk.pop(name) for chunk in chunks]) for name in names}
 
 
-def _in_parallel(solver: ChunkSolver, source: Source, chunks: list[range], together: int) -> Solved:
-    groups = [chunks[position : position + together] for position in range(0, len(chunks), together)]
+def _load_finished(work: Work, source: Source, chunk: range) -> Arrays | None:
+    parts = work.load(chunk)
+    if parts is None:
+        return None
+    saved = _concatenated(parts)
+    if "metrics.rates" not in saved:  # older formats hold fewer scores
+        saved = with_scores(source.take(np.asarray(chunk)), saved)
+    return saved
+
+
+def _solve_in_parallel(solver: ChunkSolver, source: Source, chunks: list[range], at_once: int) -> SolvedChunks:
+    """Solve independent chunks, in groups of `at_once`."""
+    groups = [chunks[first : first + at_once] for first in range(0, len(chunks), at_once)]
     # The devices start on the next group while this one is scored. Drawing channels would wait for them, and be timed.
-    ahead = int(isinstance(source, Stored))
-    begun: list[Callable[[], Arrays]] = []
-    for position, group in enumerate(groups):
-        for due in groups[position + len(begun) : position + 1 + ahead]:
-            indices = np.concatenate([np.arange(chunk.start, chunk.stop) for chunk in due])
-            begun.append(solver.begin(indices, source.take(indices)))
-        solved = begun.pop(0)()
-        for chunk, end in zip(group, np.cumsum([len(chunk) for chunk in group]), strict=True):
-            yield chunk, {field: array[end - len(chunk) : end] for field, array in solved.items()}
+    most_running = 2 if isinstance(source, Stored) else 1
+    waiting = collections.deque(groups)
+    running: collections.deque[Callable[[], Arrays]] = collections.deque()
+    for group in groups:
+        while waiting and len(running) < most_running:
+            indices = np.concatenate([np.asarray(chunk) for chunk in waiting.popleft()])
+            running.append(solver.begin(indices, source.take(indices)))
+        finish = running.popleft()
+        solved = finish()
+        first = 0
+        for chunk in group:
+            yield chunk, {name: array[first : first + len(chunk)] for name, array in solved.items()}
+            first += len(chunk)
 
 
-def _in_series(solver: ChunkSolver, source: Source, chunks: list[range], done: dict[int, Arrays]) -> Solved:
-    """Each carries on from the one before it, which `done` has by its start. Realization 0 gets a full search."""
+def _carry_on(solver: ChunkSolver, source: Source, chunk: range, before: Arrays) -> Arrays:
+    """Solve a stretch of a time series, from the last design of the stretch before."""
+    indices = np.asarray(chunk)
+    return solver(indices, source.take(indices), Solution.of(before)[-1].design())
+
+
+def _begin_series(solver: ChunkSolver, source: Source, chunk: range) -> Arrays:
+    """Solve the first chunk of a time series, whose realization 0 gets a full search."""
+    method = cast(Method, solver.method).opening()
+    full_search = ChunkSolver(solver.key, method, solver.history, size=1, is_short_run=True)
+    parts = [full_search(np.arange(1), source.first)]
+    if len(chunk) > 1:
+        parts.append(_carry_on(solver, source, chunk[1:], parts[0]))
+    solver.compile_seconds += full_search.compile_seconds
+    if solver.history:
+        steps = parts[-1]["history"].shape[1]
+        parts[0]["history"] = parts[0]["history"][:, -steps:]
+    return _concatenated(parts)
+
+
+def _solve_in_series(solver: ChunkSolver, source: Source, chunks: list[range], done: dict[int, Arrays]) -> SolvedChunks:
+    """Solve the chunks of a time series. The caller adds each to `done`, under its first realization."""
     for chunk in chunks:
-        indices, parts = np.arange(chunk.start, chunk.stop), []
-        if opens := not chunk.start:
-            opener = ChunkSolver(solver.key, cast(Method, solver.method).opening(), solver.history, 1, brief=True)
-            parts, indices = [opener(indices[:1], source.first)], indices[1:]
-        last = parts[0] if opens else done[chunk.start - solver.size]
-        if len(indices):
-            parts.append(solver(indices, source.take(indices), Solution.of(last)[-1].design()))
-        if opens:
-            solver.compile_seconds += opener.compile_seconds
-            if solver.history:
-                parts[0]["history"] = parts[0]["history"][:, -parts[-1]["history"].shape[1] :]
-        yield chunk, _joined(parts)
+        if chunk.start == 0:
+            yield chunk, _begin_series(solver, source, chunk)
+        else:
+            yield chunk, _carry_on(solver, source, chunk, done[chunk.start - solver.size])
 
 
 def run_batch(
     key: PRNGKeyArray, source: Source, method: Solver, runner: Runner, history: bool = False, track: bool = False
 ) -> Run | None:
-    """Solve every realization of the source. In a team, all but process 0 get None."""
-    work, solver = _prepared(key, source, method, runner, history, track)
+    """Solve every realization of the source, or find it finished. In a team, all but process 0 get None."""
+    work, solver = _work_and_solver(key, source, method, runner, history, track)
     name, team = name_of(method), runner.team
-    team.agree(work.runs[0])
-    done: dict[int, Arrays] = {}
+    team.agree(work.fingerprints[0])
+    if team.leads:
+        work.warn_if_starting_over()
+    done: dict[int, Arrays] = {}  # by each chunk's first realization
 
     def deliver(chunk: range, solved: Arrays) -> None:
         if team.leads:
@@ -139,40 +193,50 @@ def run_batch(
             team.post(chunk.start, pack(solved))
         runner.on_chunk(name, chunk.stop, source.count)
 
+    own_chunks = team.own_share(work.chunks)
+    if track:  # process 0 follows a time series alone
+        own_chunks = work.chunks if team.leads else []
     runner.on_chunk(name, 0, source.count)
     unsolved, resumed = [], 0
-    # Process 0 follows a time series alone.
-    for chunk in work.chunks * team.leads if track else work.chunks[team.rank :: team.size]:
-        if (parts := work.load(chunk)) is None:
+    for chunk in own_chunks:
+        saved = _load_finished(work, source, chunk)
+        if saved is None:
             unsolved.append(chunk)
-            continue
-        resumed, saved = resumed + len(chunk), _joined(parts)
-        if "metrics.rates" not in saved:  # older formats hold fewer scores
-            saved = scored(source.take(np.arange(chunk.start, chunk.stop)), saved)
-        deliver(chunk, saved)
+        else:
+            resumed += len(chunk)
+            deliver(chunk, saved)
+
     if track:
-        solving = _in_series(solver, source, unsolved, done)
+        solving = _solve_in_series(solver, source, unsolved, done)
     else:
-        size, solver = solver.size, _for_every_device(solver, len(unsolved))
-        solving = _in_parallel(solver, source, unsolved, solver.size // size)
+        at_once = _chunks_at_once(solver, len(unsolved))
+        solver = dataclasses.replace(solver, size=solver.size * at_once)
+        solving = _solve_in_parallel(solver, source, unsolved, at_once)
     for chunk, solved in solving:
         work.save(chunk, solved)
         deliver(chunk, solved)
     if not team.leads:
         return None
-    found = _joined([done.get(c.start) or unpack(team.collect(c.start), "another process") for c in work.chunks])
+
+    for chunk in work.chunks:
+        if chunk.start not in done:
+            done[chunk.start] = unpack(team.collect(chunk.start), "another process")
+    found = _concatenated([done[chunk.start] for chunk in work.chunks])
     runner.on_chunk(name, source.count, source.count)
     seconds = float(found.pop("seconds").sum())
     return Run(Solution.of(found, name), seconds, solver.compile_seconds, resumed, solver.padding is not None)
 
 
 def limit_notice(solutions: Solution) -> str | None:
-    """What to tell the user if some runs stopped at the iteration limit."""
+    """The warning for a batch in which some runs stopped at the iteration limit, or None if none did."""
     if solutions.converged is None or np.all(solutions.converged):
         return None
-    stopped, total = np.size(solutions.converged) - np.sum(solutions.converged), np.size(solutions.converged)
-    where = f"{stopped} of {total} realizations"
-    return f"{solutions.method} hit its iteration limit before its tolerance on {where}, or rounding stopped it first"
+    total = np.size(solutions.converged)
+    stopped = total - np.sum(solutions.converged)
+    return (
+        f"{solutions.method} hit its iteration limit before its tolerance on {stopped} of {total} realizations, "
+        "or rounding stopped it first"
+    )
 
 
 @apart_from_the_mesh
@@ -189,7 +253,7 @@ def solve_many(
     """Solve a batch, outside `jit`: check the input, work in chunks on every device, and return NumPy arrays.
 
     Realization i is solved with `jax.random.fold_in(key, i)`, whatever the chunks and devices. A design that is not
-    finite or not feasible is an error.
+    finite, or that breaks the power budget or the surface's mode, is an error.
 
     Args:
         key: A JAX random key.
@@ -201,14 +265,25 @@ def solve_many(
         progress_dir: A folder in which the same call, if interrupted, finds its finished chunks.
         track: Treat the realizations as a time series. The first gets a full search, and each later one the method's
             `steps` from the design before it.
+
+    Returns:
+        A `Solution` whose arrays have a leading axis of realizations. Its scores are computed in float64.
+
+    Example:
+        >>> import jax, psagml
+        >>> scenario = psagml.Scenario(elements=8, antennas=4)
+        >>> found = psagml.solve_many(jax.random.key(0), scenario, "random", realizations=3)
+        >>> found.wsr.shape, found.v_t.shape
+        ((3,), (3, 8))
     """
     source = source_of(key, problems, realizations)
     solver = resolve(method, source.first)
-    for doubt in validation.warnings_about(getattr(source, "problems", source.first)):
-        warnings.warn(doubt, stacklevel=3)
+    for message in validation.warnings_about(source.problems if isinstance(source, Stored) else source.first):
+        warnings.warn(message, stacklevel=3)
     with Progress(progress_dir) as progress:
         run = run_batch(key, source, solver, Runner(progress), history, track)
     assert run is not None
-    if notice := limit_notice(run.solutions):
+    notice = limit_notice(run.solutions)
+    if notice is not None:
         warnings.warn(notice, stacklevel=3)
     return run.solutions

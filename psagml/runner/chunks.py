@@ -1,4 +1,4 @@
-"""Solving one chunk of realizations: on the devices, and then scored and audited in float64."""
+"""Solving one chunk of realizations on the devices, and then scoring and checking its designs in float64."""
 
 import dataclasses
 import time
@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
-from psagml.backend import devices
-from psagml.backend.compiler import Compiling
+from psagml.backend.cache.compiling import PendingProgram
+from psagml.backend.devices import ceil_div, round_up
 from psagml.errors import InputError
 from psagml.forms import side_by_side
 from psagml.methods.base import Method, Solver
@@ -25,20 +25,27 @@ from psagml.runner.sources import for_device
 from psagml.scoring import validation
 from psagml.scoring.evaluation import evaluate_batch
 
+# How many complex numbers the realizations under one `vmap` may work on. A CPU is fastest when they fit its cache.
+_CPU_WORKING_SET = 2**17
+_ACCELERATOR_WORKING_SET = 2**27
+_WIDEST_CPU_VMAP = 16  # beyond this, a CPU's vector units gain nothing
+_ARRAYS_PER_DESIGN = 8  # roughly how many arrays of the size of H a search holds for each of its designs
 
-def _lanes(method: Solver, problem: Problem, per_device: int) -> int:
-    """Realizations under one `vmap`. A CPU is fastest when their working set fits its cache."""
+
+def _vmap_width(method: Solver, problem: Problem, per_device: int) -> int:
+    """How many of a device's realizations are solved under one `vmap`."""
     population = method.population(problem) if isinstance(method, Method) else 1
-    working_set = problem.elements * (problem.antennas + 8 * population * problem.rows)
+    working_set = problem.elements * (problem.antennas + _ARRAYS_PER_DESIGN * population * problem.rows)
     if side_by_side():
-        most = max(2**27 // working_set, 1)
+        widest = max(_ACCELERATOR_WORKING_SET // working_set, 1)
     else:
-        most = 2 ** (int(np.clip(2**17 // working_set, 1, 16)).bit_length() - 1)
-    passes = -(-per_device // most)
-    return -(-per_device // passes)  # evenly filled, so that little is padding
+        fitting = int(np.clip(_CPU_WORKING_SET // working_set, 1, _WIDEST_CPU_VMAP))
+        widest = 2 ** (fitting.bit_length() - 1)  # rounded down to a power of two
+    passes = ceil_div(per_device, widest)
+    return ceil_div(per_device, passes)  # evenly filled, so that little is padding
 
 
-def scored(problems: Problem, found: Arrays) -> Arrays:
+def with_scores(problems: Problem, found: Arrays) -> Arrays:
     """The arrays of a chunk, with whatever score they lack computed from the design."""
     design = Solution.of(found)
     scores = arrays(evaluate_batch(problems, design.W, design.v_t, design.v_r, design.variables))
@@ -46,24 +53,38 @@ def scored(problems: Problem, found: Arrays) -> Arrays:
     return {name: value.astype(real) if value.dtype == float else value for name, value in scores.items()} | found
 
 
-def _audit(name: str, indices: np.ndarray, problems: Problem, found: Arrays) -> None:
-    """A rate from an infeasible design would be believable and wrong, so none leaves here."""
-    if not (finite := np.isfinite(found["wsr"])).all():
-        raise InputError(f"{name} gave a design that is not finite for realization {indices[finite.argmin()]}")
-    if (undefined := np.isnan(found["value"])).any():
-        raise InputError(f"the objective is NaN at the design for realization {indices[undefined.argmax()]}")
-    for broken in validation.violations(problems, found["W"], found["v_t"], found["v_r"], Solution.of(found).variables):
+def _check_designs(name: str, indices: Int[np.ndarray, " B"], problems: Problem, found: Arrays) -> None:
+    """Raise `InputError` for a design that is not allowed, whose rates would be believable and wrong."""
+    is_finite = np.isfinite(found["wsr"])
+    if not is_finite.all():
+        raise InputError(f"{name} gave a design that is not finite for realization {indices[is_finite.argmin()]}")
+    is_undefined = np.isnan(found["value"])
+    if is_undefined.any():
+        raise InputError(f"the objective is NaN at the design for realization {indices[is_undefined.argmax()]}")
+    violations = list(
+        validation.violations(problems, found["W"], found["v_t"], found["v_r"], Solution.of(found).variables)
+    )
+    if violations:
+        first = violations[0]
         raise InputError(
-            f"{name} gave a design that breaks {broken.constraint}, by {broken.amount:.3g}, "
-            f"for realization {indices[broken.realization]}"
+            f"{name} gave a design that breaks {first.constraint}, by {first.amount:.3g}, "
+            f"for realization {indices[first.realization]}"
         )
 
 
 @dataclasses.dataclass
 class ChunkSolver:
-    """Solves chunks of up to `size` realizations, compiling when the first one arrives.
+    """Solves chunks with one method, and compiles its program when the first one arrives.
 
-    If it `tracks`, a chunk is a time series on one device, which carries on from a given design.
+    Attributes:
+        key: The run's key. Realization i is solved with `jax.random.fold_in(key, i)`.
+        method: What solves one realization.
+        history: Whether to keep the WSR after each step.
+        size: The most realizations in a chunk.
+        tracks: Whether a chunk is a time series, which one device follows from a given design.
+        quick_compile: Whether XLA may skip its slowest optimisations, whatever the method.
+        padding: The size at which the devices solve, if it is not the problem's own.
+        is_short_run: Whether the run is so short that it pays to solve a fifth more slowly, and compile sooner.
     """
 
     key: PRNGKeyArray
@@ -72,53 +93,67 @@ class ChunkSolver:
     size: int
     tracks: bool = False
     quick_compile: bool = False
-    padding: Size | None = None  # the size at which the devices solve
-    brief: bool = False  # whether the run is so short that it pays to solve a fifth more slowly, and compile sooner
+    padding: Size | None = None
+    is_short_run: bool = False
 
     def __post_init__(self) -> None:
-        self.quick_compile |= isinstance(self.method, Method) and self.method.quick_compile
-        self.compile_seconds = self.finished_at = 0.0
         self.program: Callable[..., Solution] | None = None
-
-    def _plan(self, problems: Problem) -> programs.Plan:
-        options = self.quick_compile, self.brief or getattr(self.method, "older_emitters", False)
-        if self.tracks:
-            return programs.Plan(self.method, 1, self.size, 0, *options)
-        used = min(self.size, jax.local_device_count())  # a device with no work gets no copy
-        per_device = -(-self.size // used)
-        lanes = _lanes(self.method, problems, per_device)
-        return programs.Plan(self.method, used, devices.round_up(per_device, lanes), lanes, *options)
-
-    def _for_device(self, problems: Problem) -> Problem:
-        return for_device(problems) if self.padding is None else padded(for_device(problems), self.padding)
-
-    def begin_compiling(self, problems: Problem) -> Compiling:
-        """For chunks like this one, of any length."""
-        example = self._for_device(validation.take(problems, np.arange(1)))
-        self.plan = self._plan(example)
-        return programs.compiling(self.plan, self.key, example)
-
-    def begin(self, indices: np.ndarray, problems: Problem, start: Design | None = None) -> Callable[[], Arrays]:
-        """Set the devices to work. The result waits for them, and gives what calling the solver does."""
-        if self.program is None:
-            self.program, self.compile_seconds = self.begin_compiling(problems).collect()
-        started, plan = time.perf_counter(), self.plan
-        rows = np.resize(np.arange(len(indices)), plan.devices * plan.per_device)
-        batch = self._for_device(problems if len(rows) == len(indices) else validation.take(problems, rows))
-        solutions = self.program(*programs.placed(plan, self.key, indices[rows].astype(np.uint32), batch, start))
-
-        def finish() -> Arrays:
-            found = {name: np.asarray(value)[: len(indices)] for name, value in arrays(solutions).items()}
-            if not self.history:
-                found.pop("history", None)
-            found = scored(problems, found if self.padding is None else trimmed(found, problems, self.padding))
-            _audit(name_of(self.method), indices, problems, found)
-            # Where chunks overlap, each moment counts once.
-            since, self.finished_at = max(started, self.finished_at), time.perf_counter()
-            return found | {"seconds": np.full(len(indices), (self.finished_at - since) / len(indices))}
-
-        return finish
+        self.compile_seconds = 0.0
+        self._last_finished_at = 0.0
 
     def __call__(self, indices: np.ndarray, problems: Problem, start: Design | None = None) -> Arrays:
-        """The solutions' arrays, and under "seconds" each one's share of the time."""
-        return self.begin(indices, problems, start)()
+        """The solutions' arrays, and under "seconds" each one's share of the time.
+
+        Args:
+            indices: The realizations' numbers in the whole run.
+            problems: Those realizations.
+            start: For a time series, the design from which it carries on.
+        """
+        finish = self.begin(indices, problems, start)
+        return finish()
+
+    def begin_compiling(self, problems: Problem) -> PendingProgram:
+        """Begin on the program for chunks like this one, of any length."""
+        example = self._for_device(validation.take(problems, np.arange(1)))
+        self.plan = self._plan(example)
+        return programs.chunk_program(self.plan, self.key, example)
+
+    def begin(self, indices: np.ndarray, problems: Problem, start: Design | None = None) -> Callable[[], Arrays]:
+        """Set the devices to work, and return a function that waits for them and gives what `__call__` does."""
+        if self.program is None:
+            self.program, self.compile_seconds = self.begin_compiling(problems).collect()
+        started_at = time.perf_counter()
+        # A short chunk repeats its realizations until it has the program's length.
+        rows = np.resize(np.arange(len(indices)), self.plan.devices * self.plan.per_device)
+        batch = self._for_device(problems if len(rows) == len(indices) else validation.take(problems, rows))
+        solutions = self.program(*programs.placed(self.plan, self.key, indices[rows].astype(np.uint32), batch, start))
+        return lambda: self._finish(indices, problems, solutions, started_at)
+
+    def _finish(self, indices: np.ndarray, problems: Problem, solutions: Solution, started_at: float) -> Arrays:
+        found = {name: np.asarray(value)[: len(indices)] for name, value in arrays(solutions).items()}
+        if not self.history:
+            found.pop("history", None)
+        if self.padding is not None:
+            found = trimmed(found, problems, self.padding)
+        found = with_scores(problems, found)
+        _check_designs(name_of(self.method), indices, problems, found)
+        # Where chunks overlap, each moment counts once.
+        since = max(started_at, self._last_finished_at)
+        self._last_finished_at = time.perf_counter()
+        return found | {"seconds": np.full(len(indices), (self._last_finished_at - since) / len(indices))}
+
+    def _plan(self, problems: Problem) -> programs.Plan:
+        quick_compile, older_emitters = self.quick_compile, self.is_short_run
+        if isinstance(self.method, Method):
+            quick_compile |= self.method.quick_compile
+            older_emitters |= self.method.older_emitters
+        if self.tracks:
+            return programs.Plan(self.method, 1, self.size, None, quick_compile, older_emitters)
+        devices = min(self.size, jax.local_device_count())  # a device with no work gets no copy
+        per_device = ceil_div(self.size, devices)
+        width = _vmap_width(self.method, problems, per_device)
+        return programs.Plan(self.method, devices, round_up(per_device, width), width, quick_compile, older_emitters)
+
+    def _for_device(self, problems: Problem) -> Problem:
+        problems = for_device(problems)
+        return problems if self.padding is None else padded(problems, self.padding)

@@ -1,12 +1,17 @@
-"""One program for several sizes. An element or an antenna whose channels are zero changes no rate."""
+"""One program for several sizes of a sweep. An element or an antenna whose channels are zero changes no rate.
+
+`shared_sizes` chooses the size at which each run is solved, `padded` adds the zeros to its problems, and `trimmed`
+takes them out of its designs.
+"""
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from psagml.aliases import AnyArray
 from psagml.methods.base import Method, Solver
 from psagml.methods.link import Link
 from psagml.methods.registry import is_identified
@@ -18,7 +23,7 @@ from psagml.runner.progress import Arrays
 from psagml.runner.sources import Source, for_device
 from psagml.runner.work import chunk_size
 
-_MOST_ADDED = 2**21  # zeros in a whole run. Solving them takes about a third as long as compiling does
+_MOST_ZEROS = 2**21  # in a whole run. Solving them takes about a third as long as compiling does
 
 
 class Size(NamedTuple):
@@ -30,58 +35,72 @@ def size_of(problem: Problem) -> Size:
     return Size(problem.elements, problem.antennas)
 
 
-def _entries(size: Size, problem: Problem) -> int:
-    return size.elements * size.antennas + problem.rows * sum(size)
+def _positions(problem: Problem, size: Size) -> dict[str, np.ndarray]:
+    """For each of the axes "N" and "Nt" that grows to this size, where the problem's own entries lie on it."""
+    positions = {}
+    if size.elements != problem.elements:
+        # Each surface's elements keep to the middle of its stretch, which is where the mode `halves` parts them.
+        counts = problem.surface_sizes or (problem.elements,)
+        stretch = size.elements // len(counts)
+        firsts = [number * stretch + stretch // 2 - count // 2 for number, count in enumerate(counts)]
+        positions["N"] = np.concatenate([first + np.arange(count) for first, count in zip(firsts, counts, strict=True)])
+    if size.antennas != problem.antennas:
+        positions["Nt"] = np.arange(problem.antennas)
+    return positions
 
 
-def _places(problem: Problem, size: Size) -> dict[str, np.ndarray]:
-    """Where the real entries lie on each padded axis. Elements keep to their surface's middle, where `halves` parts."""
-    counts = problem.surface_sizes or (problem.elements,)
-    width = size.elements // len(counts)
-    elements = [number * width + width // 2 - count // 2 + np.arange(count) for number, count in enumerate(counts)]
-    places = {"N": np.concatenate(elements), "Nt": np.arange(problem.antennas)}
-    return {
-        axis: places[axis] for axis, own, wanted in zip(places, size_of(problem), size, strict=True) if own != wanted
-    }
-
-
-def _without_elements(problems: Problem) -> Problem:
-    """With no surface, one dead element stands for any number."""
-    fields = declared(Problem)
-    kept = {name: value for name, value in own_arrays(problems).items() if "N" in fields[name].axes}
-    changes: dict[str, Any] = {name: x.take([0], 1 + fields[name].axes.index("N")) for name, x in kept.items()}
+def _with_one_element(problems: Problem) -> Problem:
+    """A batch with no surface, in which one unused element stands for any number."""
+    changes: dict[str, AnyArray] = {}
+    for name, array in own_arrays(problems).items():
+        axes = declared(Problem)[name].axes
+        if "N" in axes:
+            changes[name] = array.take([0], 1 + axes.index("N"))
     return dataclasses.replace(problems, **changes, surface_sizes=None)
+
+
+def _among_zeros(array: np.ndarray, axis: int, length: int, positions: np.ndarray) -> np.ndarray:
+    """The array's entries at these positions along an axis of this length, with zeros elsewhere."""
+    wider = np.zeros((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
+    np.moveaxis(wider, axis, 0)[positions] = np.moveaxis(array, axis, 0)
+    return wider
 
 
 def padded(problems: Problem, size: Size) -> Problem:
     """A batch with zeros up to this size."""
     if size.elements < problems.elements:
-        problems = _without_elements(problems)
-    places, lengths = _places(problems, size), dict(zip(("N", "Nt"), size, strict=True))
-    changes: dict[str, Any] = {}
-    for name, value in own_arrays(problems).items():
-        for position, axis in enumerate(declared(Problem)[name].axes, 1):
-            if axis in places:
-                wider = np.zeros((*value.shape[:position], lengths[axis], *value.shape[position + 1 :]), value.dtype)
-                wider[(slice(None),) * position + (places[axis],)] = value
-                changes[name] = value = wider
-    if "N" in places and (counts := problems.surface_sizes):
-        changes["surface_sizes"] = (size.elements // len(counts),) * len(counts)
+        problems = _with_one_element(problems)
+    positions = _positions(problems, size)
+    lengths = {"N": size.elements, "Nt": size.antennas}
+    changes: dict[str, AnyArray] = {}
+    for name, array in own_arrays(problems).items():
+        for number, axis in enumerate(declared(Problem)[name].axes, start=1):  # axis 0 holds the realizations
+            if axis in positions:
+                array = _among_zeros(array, number, lengths[axis], positions[axis])
+                changes[name] = array
+    if "N" in positions and problems.surface_sizes:
+        surfaces = len(problems.surface_sizes)
+        changes["surface_sizes"] = (size.elements // surfaces,) * surfaces
     return dataclasses.replace(problems, **changes)
 
 
 def trimmed(found: Arrays, problems: Problem, size: Size) -> Arrays:
-    """Designs for the padded batch, at the size of the batch itself."""
+    """Designs for the batch that was padded to this size, at the size of the batch itself."""
+    found = dict(found)
     if size.elements < problems.elements:
-        found = found | {name: np.repeat(found[name], problems.elements, 1) for name in ("v_t", "v_r")}
+        for name in ("v_t", "v_r"):
+            found[name] = np.repeat(found[name], problems.elements, 1)
         size = size._replace(elements=problems.elements)
-    places = _places(problems, size)
-    first_axes = {name: declared(Solution)[name].axes[0] for name in DESIGN}
-    return found | {name: found[name][:, places[axis]] for name, axis in first_axes.items() if axis in places}
+    positions = _positions(problems, size)
+    for name in DESIGN:
+        axis = declared(Solution)[name].axes[0]
+        if axis in positions:
+            found[name] = found[name][:, positions[axis]]
+    return found
 
 
-def _free_axes(problem: Problem, method: Solver) -> set[str]:
-    """Those on which zeros change neither the problem nor the method's search. The user's code never sees any."""
+def _paddable_axes(problem: Problem, method: Solver) -> set[str]:
+    """The axes on which zeros change neither the problem nor the method's search. The user's code never sees any."""
     if not (isinstance(method, Method) and is_identified(method, problem)):
         return set()
     # A channel error is relative to a row's mean square, and an amplifier draws power even with no channel.
@@ -89,45 +108,64 @@ def _free_axes(problem: Problem, method: Solver) -> set[str]:
         return set()
     axes = set(method.padded_axes(problem))
     if len(set(problem.surface_sizes or ())) > 1:
-        axes -= {"N"}
+        axes.discard("N")
     if problem.systems or problem.at_most or problem.at_least:  # they may speak of each antenna
-        axes -= {"Nt"}
+        axes.discard("Nt")
     return axes
 
 
 def _least_size(problem: Problem, method: Solver) -> Size:
-    idle = problem.surface.mode == "none" and "N" in _free_axes(problem, method)
-    return Size(1 if idle else problem.elements, problem.antennas)
+    if problem.surface.mode == "none" and "N" in _paddable_axes(problem, method):
+        return Size(1, problem.antennas)
+    return size_of(problem)
 
 
-def _family(source: Source, method: Any) -> Hashable | None:
-    """What runs must have in common to share a program, or None if this one cannot."""
-    if not (free := _free_axes(source.first, method)):
+def _family(source: Source, method: Solver) -> Hashable | None:
+    """What runs must have in common to share a program, or None if this one cannot share any."""
+    paddable = _paddable_axes(source.first, method)
+    if not paddable:
         return None
+    assert isinstance(method, Method)
     problem = for_device(source.first)
     leaves, layout = jax.tree.flatten(dataclasses.replace(problem, surface_sizes=None))
-    fixed = tuple(length for axis, length in problem.sizes.items() if axis not in free)
+    dtypes = tuple(leaf.dtype for leaf in leaves)
+    surfaces = len(problem.surface_sizes or ())
+    fixed_lengths = tuple(length for axis, length in problem.sizes.items() if axis not in paddable)
     chunks = source.count, chunk_size(problem, source.count)
     effort = method.effort(jax.eval_shape(Link.of, problem[0]))
-    return method, layout, tuple(leaf.dtype for leaf in leaves), len(problem.surface_sizes or ()), fixed, chunks, effort
+    return method, layout, dtypes, surfaces, fixed_lengths, chunks, effort
+
+
+def _smallest_worth_sharing(source: Source, own: Size, compiled: list[Size]) -> Size | None:
+    """Of sizes in falling order, the last that holds this run and does not add too many zeros to it."""
+
+    def entries(size: Size) -> int:
+        return size.elements * size.antennas + source.first.rows * (size.elements + size.antennas)
+
+    for size in reversed(compiled):
+        zeros = source.count * (entries(size) - entries(own))
+        if size.elements >= own.elements and size.antennas >= own.antennas and zeros <= _MOST_ZEROS:
+            return size
+    return None
 
 
 def shared_sizes(jobs: Sequence[tuple[Source, Solver]]) -> list[Size | None]:
-    """For each run, the size of a program that it should share, if that is quicker than compiling its own."""
+    """For each run, the size of a program that it should share, or None if it is solved at its own size."""
     sizes: list[Size | None] = [None] * len(jobs)
     if len({size_of(source.first) for source, _ in jobs}) < 2:
         return sizes
-    least = [_least_size(source.first, method) for source, method in jobs]
-    hosts: dict[Hashable, list[Size]] = {}
-    for number in sorted(range(len(jobs)), key=least.__getitem__, reverse=True):
-        source, own = jobs[number][0], least[number]
-        if (family := _family(*jobs[number])) is None:
+    least_sizes = [_least_size(source.first, method) for source, method in jobs]
+    largest_first = sorted(range(len(jobs)), key=lambda number: least_sizes[number], reverse=True)
+    compiled: dict[Hashable, list[Size]] = {}  # for each family, the sizes that get a program
+    for number in largest_first:
+        source, method = jobs[number]
+        family = _family(source, method)
+        if family is None:
             continue
-        for host in reversed(hosts.setdefault(family, [])):
-            added = source.count * (_entries(host, source.first) - _entries(own, source.first))
-            if host.elements >= own.elements and host.antennas >= own.antennas and added <= _MOST_ADDED:
-                break
-        else:
-            hosts[family].append(host := own)
-        sizes[number] = None if host == size_of(source.first) else host
+        size = _smallest_worth_sharing(source, least_sizes[number], compiled.setdefault(family, []))
+        if size is None:
+            size = least_sizes[number]
+            compiled[family].append(size)
+        if size != size_of(source.first):
+            sizes[number] = size
     return sizes

@@ -3,18 +3,21 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PRNGKeyArray, UInt32
 
+from psagml.aliases import AnyArray
 from psagml.backend import devices
-from psagml.backend.compiler import Compiling, Program, from_disk_or_traced, lowered, once
+from psagml.backend.cache.compiling import Finish, PendingProgram, Program, build_once, lower_afresh
+from psagml.backend.cache.disk import load_or_trace
 from psagml.backend.meshes import off_the_mesh
 from psagml.forms import quick_compile_options
-from psagml.methods.base import Solver
+from psagml.methods.base import Method, Solver
 from psagml.methods.registry import name_of, own_code, settings_of
 from psagml.methods.solve import call, scores_itself
 from psagml.model.design import Design
@@ -22,110 +25,151 @@ from psagml.model.fields import declared
 from psagml.model.problem import Problem
 from psagml.model.solution import DESIGN, SearchResult, Solution
 from psagml.physics.metrics import infer_shapes
-from psagml.runner.sources import NEEDS_VALUES
+from psagml.runner.drawing import NEEDS_VALUES
 from psagml.scoring.evaluation import under_error
+
+# How a program's arguments lie on the devices: the key, the realizations' numbers, their problems, and the start.
+_ARGUMENT_SPECS = (devices.SHARED, devices.SPLIT, devices.SPLIT, devices.SHARED)
 
 
 class Plan(NamedTuple):
+    """How a chunk is solved. With the problems' shapes, it decides the program."""
+
     method: Solver
     devices: int
-    per_device: int
-    lanes: int  # realizations under one vmap, or 0 if each starts from the one before
+    per_device: int  # realizations
+    vmap_width: int | None  # realizations under one `vmap`, or None if each carries on from the one before
     quick_compile: bool = False  # whether XLA may skip its slowest optimisations
-    older_emitters: bool = False
+    older_emitters: bool = False  # whether it may then use `forms.QUICK_EMITTERS` too
+
+    @property
+    def tracks(self) -> bool:
+        return self.vmap_width is None
 
 
-def _solve_one(method: Any, key: PRNGKeyArray, index: Array, problem: Problem, start: Design | None) -> Solution:
+def _solve_one(method: Solver, key: PRNGKeyArray, index: Array, problem: Problem, start: Design | None) -> Solution:
     key = jax.random.fold_in(key, index)
-    if scores_itself(method):
+    if isinstance(method, Method) and scores_itself(method):
         found = method.find(key, problem, start)
     else:
         solution = call(key, problem, method, start)
         found = SearchResult(solution.design(), solution.history, solution.converged)
-    expected = under_error(key, problem, *found.design.parts)
+    expected_wsr = under_error(key, problem, *found.design.parts)
     # The history costs little, and always making it saves a second compilation.
-    extras = {"history": found.history, "converged": found.converged, "expected_wsr": expected}
-    return Solution.unscored(found.design, **extras)
+    return Solution.unscored(found.design, history=found.history, converged=found.converged, expected_wsr=expected_wsr)
 
 
-def _on_device(plan: Plan, key: PRNGKeyArray, indices: Array, problems: Problem, start: Design | None) -> Solution:
-    solve = functools.partial(_solve_one, plan.method, key)
-    if plan.lanes:
-        return jax.lax.map(lambda pair: solve(pair[0], pair[1], None), (indices, problems), batch_size=plan.lanes)
+def _on_device(
+    plan: Plan, key: PRNGKeyArray, indices: UInt32[Array, " B"], problems: Problem, start: Design | None
+) -> Solution:
+    """Solve one device's part of a chunk."""
 
-    def follow(last: Any, pair: tuple[Array, Problem]) -> tuple[Design, Solution]:
-        found = solve(*pair, last)
+    def solve(realization: tuple[Array, Problem], start: Design | None = None) -> Solution:
+        return _solve_one(plan.method, key, *realization, start)
+
+    def follow(last: Design | None, realization: tuple[Array, Problem]) -> tuple[Design | None, Solution]:
+        found = solve(realization, last)
         return found.design(), found
 
-    return jax.lax.scan(follow, start, (indices, problems))[1]
+    if plan.tracks:
+        return jax.lax.scan(follow, start, (indices, problems))[1]
+    return jax.lax.map(solve, (indices, problems), batch_size=plan.vmap_width)
 
 
-def _one_by_one(method: Solver, key: PRNGKeyArray, indices: Array, problems: Problem, start: Any) -> Solution:
-    """For a function that needs concrete values, such as one written in NumPy."""
-    key, indices, problems, start = jax.device_put(off_the_mesh((key, indices, problems, start)))
-    found: list[Solution] = []
-    for index, problem in zip(indices, problems, strict=True):
-        found.append(_solve_one(method, key, index, problem, found[-1].design() if found and start else start))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
-
-
-_SPECS = (devices.SHARED, devices.SPLIT, devices.SPLIT, devices.SHARED)
-
-
-def placed(plan: Plan, *arguments: Any) -> list[Array]:
-    """The key, indices, problems and start as a program takes them: flat, and on its devices."""
-    return jax.tree.leaves(jax.device_put(arguments, tuple(devices.sharding(spec, plan.devices) for spec in _SPECS)))
-
-
-def _on_all_devices(plan: Plan, layout: Any) -> Callable[..., Solution]:
-    run, mesh = functools.partial(_on_device, plan), devices.mesh(plan.devices)
+def _on_all_devices(plan: Plan, layout: PyTreeDef) -> Callable[..., Solution]:
+    """The function to compile, which takes the leaves of its arguments."""
+    on_device, mesh = functools.partial(_on_device, plan), devices.mesh(plan.devices)
 
     def solve_chunk(*leaves: Array) -> Solution:
-        spread = jax.shard_map(run, mesh=mesh, in_specs=_SPECS, out_specs=devices.SPLIT, check_vma=False)
-        return spread(*layout.unflatten(leaves))
+        sharded = jax.shard_map(
+            on_device, mesh=mesh, in_specs=_ARGUMENT_SPECS, out_specs=devices.SPLIT, check_vma=False
+        )
+        return sharded(*layout.unflatten(leaves))
 
     return solve_chunk
 
 
-def _users_own(plan: Plan, layout: Any, leaves: tuple[Any, ...]) -> Callable[[], Program]:
-    def eager() -> Program:
+def _one_by_one(method: Solver, key: PRNGKeyArray, indices: Array, problems: Problem, start: Design | None) -> Solution:
+    """Solve a chunk without compiling, for a method that needs concrete values, such as one written in NumPy."""
+    key, indices, problems, start = jax.device_put(off_the_mesh((key, indices, problems, start)))
+    solutions = []
+    for index, problem in zip(indices, problems, strict=True):
+        solutions.append(_solve_one(method, key, index, problem, start))
+        if start is not None:
+            start = solutions[-1].design()
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
+
+
+def _trace_users_method(plan: Plan, layout: PyTreeDef, leaves: tuple[jax.ShapeDtypeStruct, ...]) -> Finish:
+    """Compile a user's method if that is safe, and else run it on one realization after another."""
+
+    def uncompiled() -> Program:
         return lambda *leaves: _one_by_one(plan.method, *layout.unflatten(leaves))
 
     try:
-        first, second = (lowered(_on_all_devices(plan, layout), leaves) for _ in range(2))
+        first = lower_afresh(_on_all_devices(plan, layout), leaves)
+        second = lower_afresh(_on_all_devices(plan, layout), leaves)
         # Two traces differ if it draws from NumPy, and compiling would give that one draw to every realization.
-        return first.compile if first.as_text() == second.as_text() else eager
-    except (*NEEDS_VALUES, NotImplementedError):  # as when it closes over an array on the caller's mesh
-        return eager
+        return first.compile if first.as_text() == second.as_text() else uncompiled
+    except (*NEEDS_VALUES, NotImplementedError):  # the last if it closes over an array on the caller's mesh
+        return uncompiled
 
 
-def compiling(plan: Plan, key: PRNGKeyArray, example: Problem) -> Compiling:
-    """The program for chunks of problems like the example, which has a batch axis on every array."""
+def _abstract_design(example: Problem, sharding: jax.sharding.Sharding) -> Design:
+    """The shapes and types of one realization's design."""
+
+    def abstract(shape: tuple[int, ...], dtype: np.dtype) -> AnyArray:
+        return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
+
+    parts = {}
+    for name in DESIGN:
+        shape = tuple(example.sizes[axis] for axis in declared(Solution)[name].axes)
+        parts[name] = abstract(shape, example.G.dtype)
+    dtypes = {"c": example.G.dtype, "f": example.weights.dtype, "i": jnp.int32}
+    variables = {name: abstract(x.shape, dtypes[x.dtype.kind]) for name, x in infer_shapes(example).variables.items()}
+    return Design(**parts, variables=variables)
+
+
+def _abstract_arguments(plan: Plan, key: PRNGKeyArray, example: Problem) -> tuple[object, ...]:
+    """The shapes, types and shardings of a program's arguments."""
     count = plan.devices * plan.per_device
-    shared, split = (devices.sharding(spec, plan.devices) for spec in (devices.SHARED, devices.SPLIT))
-    problems = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype, sharding=split), example)
-    shapes = (tuple(example.sizes[axis] for axis in declared(Solution)[name].axes) for name in DESIGN)
-    W, v_t, v_r = (jax.ShapeDtypeStruct(shape, example.G.dtype, sharding=shared) for shape in shapes)
-    types = {"c": example.G.dtype, "f": example.weights.dtype, "i": jnp.int32}
-    wanted = infer_shapes(example).variables
-    variables = {n: jax.ShapeDtypeStruct(x.shape, types[x.dtype.kind], sharding=shared) for n, x in wanted.items()}
-    arguments = (
+    shared = devices.sharding(devices.SHARED, plan.devices)
+    split = devices.sharding(devices.SPLIT, plan.devices)
+    return (
         jax.ShapeDtypeStruct(key.shape, key.dtype, sharding=shared),
         jax.ShapeDtypeStruct((count,), jnp.uint32, sharding=split),
-        problems,
-        None if plan.lanes else Design(W, v_t, v_r, variables),
+        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype, sharding=split), example),
+        _abstract_design(example, shared) if plan.tracks else None,
     )
+
+
+def placed(plan: Plan, key: PRNGKeyArray, indices: np.ndarray, problems: Problem, start: Design | None) -> list[Array]:
+    """These arguments as a program takes them: flat, and on its devices."""
+    shardings = tuple(devices.sharding(spec, plan.devices) for spec in _ARGUMENT_SPECS)
+    return jax.tree.leaves(jax.device_put((key, indices, problems, start), shardings))
+
+
+def chunk_program(plan: Plan, key: PRNGKeyArray, example: Problem) -> PendingProgram:
+    """The program for chunks of problems like the example, which has a batch axis on every array.
+
+    How long a program is kept depends on how well it can be identified. One of psagml's code alone is kept on disk.
+    One with a user's code of which there is a digest is kept in memory. Any other is traced anew for each run, since
+    what it closes over may have changed.
+    """
+    arguments = _abstract_arguments(plan, key, example)
     leaves, layout = tuple(jax.tree.leaves(arguments)), jax.tree.structure(arguments)
-    if (code := own_code(plan.method, example)) is None:
-        # A user's method is traced anew for each run: what it closes over may have changed.
-        return Compiling(lambda: _users_own(plan, layout, leaves))
+    user_code = own_code(plan.method, example)
+    if user_code is None:
+        return PendingProgram(lambda: _trace_users_method(plan, layout, leaves))
+
     function = _on_all_devices(plan, layout)
     options = quick_compile_options(plan.older_emitters) if plan.quick_compile else None
-    if code:  # the digest stands for the objective, which may be a new function at each point of a sweep
-        posed = jax.tree.structure(dataclasses.replace(example, objective="wsr")), type(example.objective)
-        return once((plan, posed, leaves, code), lambda: functools.partial(lowered(function, leaves).compile, options))
-    described = (name_of(plan.method), settings_of(plan.method), *plan[1:])
+    if user_code:
+        # The digest stands for the objective, which may be a new function at each point of a sweep.
+        layout_without_objective = jax.tree.structure(dataclasses.replace(example, objective="wsr"))
+        name: tuple[object, ...] = (plan, layout_without_objective, type(example.objective), leaves, user_code)
+        return build_once(name, lambda: functools.partial(lower_afresh(function, leaves).compile, options))
+
+    description = (name_of(plan.method), settings_of(plan.method), *plan[1:], layout)
     used = jax.local_devices()[: plan.devices]
-    return once(
-        (plan, layout, leaves), lambda: from_disk_or_traced((described, layout), function, leaves, options, used)
-    )
+    return build_once((plan, layout, leaves), lambda: load_or_trace(description, function, leaves, options, used))

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, Shaped
 
 from psagml.model.problem import Problem
 from psagml.model.solution import Solution
@@ -13,15 +13,24 @@ from psagml.runner.work import chunk_size
 from psagml.scoring import validation
 from psagml.scoring.evaluation import Variables, evaluate_batch, under_error
 
-_under_error = jax.jit(jax.vmap(under_error))
+_expected_wsrs = jax.jit(jax.vmap(under_error))
 
 
 def score_designs(
-    key: PRNGKeyArray, problems: Problem, W: np.ndarray, v_t: np.ndarray, v_r: np.ndarray, variables: Variables = None
+    key: PRNGKeyArray,
+    problems: Problem,
+    W: Shaped[np.ndarray, "B Nt S"],
+    v_t: Shaped[np.ndarray, "B N"],
+    v_r: Shaped[np.ndarray, "B N"],
+    variables: Variables = None,
 ) -> Solution:
-    """In float64, since a design from elsewhere may have deeper nulls than float32 can show."""
+    """The designs with their scores, in float64, since they may have deeper nulls than float32 can show.
+
+    Under a channel error, the key draws the errors as it does in `solve_many`.
+    """
     problems = validation.validate(problems)
-    size, parts = chunk_size(problems, len(W)), []
+    size = chunk_size(problems, len(W))
+    parts = []
     for start in range(0, len(W), size):
         indices = np.arange(start, min(start + size, len(W)))
         chunk = validation.take(problems, indices)
@@ -30,7 +39,7 @@ def score_designs(
         if problems.csi_error:
             with jax.enable_x64(True):
                 keys = jax.vmap(jax.random.fold_in, (None, 0))(key, indices)
-                wide = for_device(dataclasses.replace(chunk, G=chunk.G.astype(complex)))
-                part = dataclasses.replace(part, expected_wsr=np.asarray(_under_error(keys, wide, *design)))
+                in_float64 = for_device(dataclasses.replace(chunk, G=chunk.G.astype(complex)))
+                part = dataclasses.replace(part, expected_wsr=np.asarray(_expected_wsrs(keys, in_float64, *design)))
         parts.append(part)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

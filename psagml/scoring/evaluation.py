@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, PRNGKeyArray
 
-from psagml.backend.executables import call_compiled
+from psagml.backend.cache.memory import call_compiled
 from psagml.backend.meshes import sharded_by_compiler
 from psagml.errors import InputError, is_concrete, require_count
 from psagml.forms import QUICK_EMITTERS

@@ -84,7 +84,8 @@ def find_run(
             return form, names[0], saved
     if any(progress.folder.glob("*/state.npz")):
         warnings.warn(
-            f"starting afresh: the training in {progress.folder} has other settings or is damaged. "
+            f"starting afresh: the training in {progress.folder} has other settings or is damaged, or your own code "
+            "in it counts as changed, as it does after some upgrades of psagml or JAX. Its files are kept. "
             + compat.renaming_advice(runs[-1][1]),
             stacklevel=1,
         )

@@ -18,7 +18,8 @@ from psagml.methods.link import Link
 from psagml.model.problem import Problem
 from psagml.optim import meta
 from psagml.optim.ascent import ascend
-from psagml.runner.sources import Source, entries, for_device
+from psagml.runner.drawing import numbers_per_realization
+from psagml.runner.sources import Source, for_device
 
 HELD_OUT, LARGEST_POOL = 64, 4096
 _POOL_ENTRIES = 2**25  # 256 MiB, which every device holds
@@ -44,7 +45,7 @@ def split_pools(key: PRNGKeyArray, method: Learned, source: Source, least: int) 
         raise InputError("training needs at least 2 realizations, so that one can be held out")
     order_key, start_key = jax.random.split(key)
     order = np.asarray(jax.random.permutation(order_key, source.count))
-    most = int(np.clip(_POOL_ENTRIES // entries(source.first), 16, LARGEST_POOL))
+    most = int(np.clip(_POOL_ENTRIES // numbers_per_realization(source.first), 16, LARGEST_POOL))
     held_out = int(np.clip(source.count // 5, 1, min(HELD_OUT, most)))
     # A few channels are used several times over, each time from another start.
     used = np.resize(order[held_out:], min(max(source.count - held_out, least), most))

@@ -87,6 +87,7 @@ def test_bad_values_are_refused(change, message):
         psagml.solve_many(KEY, dataclasses.replace(oracle.problem(batch=4), **change))
 
 
+@pytest.mark.filterwarnings("ignore:starting over")
 def test_saved_chunks_serve_only_the_same_work(tmp_path, monkeypatch):
     class Subclass(psagml.Pso):
         def design(self, *arguments):

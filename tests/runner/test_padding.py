@@ -78,27 +78,40 @@ class Subclass(Structured):
     pass
 
 
+# Each case is a pair of sizes that is padded, and one change after which it must not be.
+ELEMENTS = {"method": DEFAULT, "larger": (8, 3)}
+ANTENNAS = {"method": RandomSurface(), "larger": (4, 4)}
+
+
 @pytest.mark.parametrize(
-    ("method", "settings", "larger"),
+    ("padded_case", "change"),
     [
-        (lambda key, problem: None, {}, (8, 3)),
-        (Subclass(), {}, (8, 3)),
-        (psagml.General(), {"system": Mine()}, (8, 3)),
-        (DEFAULT, {"objective": lambda rates, power: rates.sum()}, (8, 3)),
-        (DEFAULT, {"surface": "padless"}, (8, 3)),
-        (DEFAULT, {"csi_error": 0.1}, (8, 3)),
-        (DEFAULT, {}, (4, 24)),  # at which the search takes fewer starts
-        (DEFAULT, {"count": 4096}, (512, 3)),  # at which solving costs more than compiling
-        (RandomSurface(), {}, (8, 3)),
-        (psagml.General(), {"at_least": {"antenna_power": 0.1}}, (4, 4)),
-        (psagml.General(), {"system": psagml.Active(0.1), "at_most": {"gain": 4.0}}, (8, 3)),
+        (ELEMENTS, {"method": lambda key, problem: None}),
+        (ELEMENTS, {"method": Subclass()}),
+        (ELEMENTS, {"method": psagml.General()}),
+        (ELEMENTS, {"system": Mine()}),
+        (ELEMENTS, {"objective": lambda rates, power: rates.sum()}),
+        (ELEMENTS, {"surface": "padless"}),
+        (ELEMENTS, {"surface": psagml.Surface(bits=1)}),
+        (ELEMENTS, {"csi_error": 0.1}),
+        (ELEMENTS, {"system": psagml.Active(0.1), "at_most": {"gain": 4.0}}),
+        (ELEMENTS | {"larger": (4, 23)}, {"larger": (4, 24)}),  # at which the search takes fewer starts
+        (ELEMENTS | {"larger": (512, 3)}, {"count": 4096}),  # at which solving costs more than compiling
+        (ANTENNAS, {"larger": (8, 3)}),  # more elements would draw another surface
+        (ANTENNAS | {"method": DEFAULT}, {"at_least": {"antenna_power": 0.1}}),
+        (ANTENNAS | {"method": DEFAULT}, {"system": "noma"}),
     ],
 )
-def test_what_zeros_would_change_is_not_padded(method, settings, larger, monkeypatch):
+def test_what_zeros_would_change_is_not_padded(padded_case, change, monkeypatch):
+    def sizes(method, larger, **settings):
+        return shared_sizes([(stored(*size, **settings), method) for size in ((4, 3), larger)])
+
     monkeypatch.setitem(psagml.model.surfaces.MODES, "padless", psagml.Mode())
-    assert shared_sizes([(stored(*size, **settings), method) for size in ((4, 3), larger)]) == [None, None]
+    assert sizes(**padded_case) == [Size(*padded_case["larger"]), None]
+    assert sizes(**padded_case | change) == [None, None]
 
 
+@pytest.mark.filterwarnings("ignore:starting over")
 def test_padded_chunks_resume_but_never_stand_in_for_a_timed_run(tmp_path):
     sources = [stored(elements, 1, users_t=0, users_r=1, surface="halves") for elements in (3, 9)]
 

@@ -57,7 +57,7 @@ def test_an_unfinished_run_is_filed_under_all_that_is_asked(tmp_path, drawn):
     def filed(**asked):
         scenario = dataclasses.replace(SMALL, **asked)
         source = Generated(KEY, scenario, 2) if drawn else Stored(psagml.sample_many(KEY, scenario, 2))
-        return work.Work(KEY, source, QUICK, Progress(tmp_path), 1).runs[0]
+        return work.Work(KEY, source, QUICK, Progress(tmp_path), 1).fingerprints[0]
 
     systems = [None, "rsma", "noma", "extra-beams", psagml.ExtraBeams(2), psagml.Secrecy([0]), psagml.Secrecy([1])]
     systems += [own_system([1.0])(), own_system([2.0])(), own_system([1.0])(1 + 1e-9), own_system([1.0], "Other")()]

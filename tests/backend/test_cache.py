@@ -1,6 +1,8 @@
-"""The programs that are kept on disk, in real processes."""
+"""The programs that are kept in memory, and on disk in real processes."""
 
+import collections
 import hashlib
+import itertools
 import os
 import re
 import shutil
@@ -13,7 +15,10 @@ import numpy as np
 import pytest
 
 import psagml
-from psagml.backend import cache
+from psagml.backend.cache.folders import cache_folder
+from psagml.backend.cache.jax_cache import heal_cache
+from psagml.backend.cache.memory import call_compiled, remembered
+from psagml.backend.identity import program_digest
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the cache folder is set the Linux way")
 SOLVE = "-m psagml solve --elements 2 --antennas 2 --channel rayleigh --realizations 2 --method random --out r.npz"
@@ -100,7 +105,7 @@ def test_python_users_get_the_same_and_an_edit_of_the_source_is_noticed(warm):
     package = shutil.copytree(Path(psagml.__file__).parent, home / "psagml", dirs_exist_ok=True)
     try:
         assert run(home, "-c", FROM_PYTHON) == (set(), rates)
-        source = package / "methods/random.py"
+        source = package / "methods/baselines/random.py"
         source.write_text(source.read_text("utf-8") + "\nzero_forcing = lambda A: 0 * A.conj().T\n", "utf-8")
         assert run(home, "-c", FROM_PYTHON) == (BOTH, [0, 0])
     finally:
@@ -109,14 +114,13 @@ def test_python_users_get_the_same_and_an_edit_of_the_source_is_noticed(warm):
 
 def test_a_program_is_filed_under_jaxs_settings(monkeypatch):
     monkeypatch.setattr("psagml.backend.identity._installation", lambda: [])
-    digest = psagml.runner.identity.program_digest
-    found = [digest("a"), digest("b")]
+    found = [program_digest("a"), program_digest("b")]
     for setting in (jax.enable_x64(True), jax.threefry_partitionable(False), psagml.forms.program_form("accelerator")):
         with setting:
-            found.append(digest("a"))
-    assert digest("a") == found[0]
+            found.append(program_digest("a"))
+    assert program_digest("a") == found[0]
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-    assert len({*found, digest("a")}) == 6
+    assert len({*found, program_digest("a")}) == 6
 
 
 @pytest.mark.parametrize(("mode", "used"), [(0o755, True), (0o775, False)])
@@ -128,7 +132,7 @@ def test_where_chmod_is_refused_only_a_private_folder_is_used(tmp_path, monkeypa
     (tmp_path / "psagml").chmod(mode)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(os, "chmod", refuse)
-    assert cache.cache_folder("compiled") == (tmp_path / "psagml/compiled" if used else None)
+    assert cache_folder("compiled") == (tmp_path / "psagml/compiled" if used else None)
 
 
 @pytest.mark.parametrize("name", ["zlib", "zstandard"])
@@ -139,5 +143,30 @@ def test_healing_tells_a_damaged_entry_from_a_sound_one(tmp_path, monkeypatch, n
     (tmp_path / "jit_f-1-cache").write_bytes(whole)
     (tmp_path / "jit_f-2-cache").write_bytes(whole[:500])
     monkeypatch.setattr(type(jax.config), "values", {"jax_compilation_cache_dir": str(tmp_path)})
-    assert cache.heal_cache("Error reading persistent compilation cache entry for 'jit_f': cut short")
+    assert heal_cache("Error reading persistent compilation cache entry for 'jit_f': cut short")
     assert [path.name for path in tmp_path.iterdir()] == ["jit_f-1-cache"]
+
+
+def test_a_call_is_traced_again_only_for_another_name_type_or_setting():
+    traces = []
+
+    def double(x):
+        traces.append(x.shape)
+        return 2 * x
+
+    def traces_after(name, size):
+        np.testing.assert_array_equal(call_compiled((double, name), double, np.ones(size), options=None), 2)
+        return len(traces)
+
+    assert [traces_after("a", 2), traces_after("a", 2), traces_after("b", 2), traces_after("a", 3)] == [1, 1, 2, 3]
+    for setting in (jax.enable_x64(True), psagml.forms.program_form("accelerator")):
+        with setting:
+            traces_after("a", 2)
+    assert traces_after("a", 2) == 5
+
+
+def test_memory_drops_the_program_that_was_used_longest_ago(monkeypatch):
+    monkeypatch.setattr("psagml.backend.cache.memory._programs", collections.OrderedDict())
+    monkeypatch.setattr("psagml.backend.cache.memory._MOST_PROGRAMS", 2)
+    made = itertools.count()
+    assert [remembered(name, lambda: next(made)) for name in "abacab"] == [0, 1, 0, 2, 0, 3]

@@ -11,8 +11,8 @@ import pytest
 import psagml
 from psagml import InputError
 from psagml.forms import program_form, side_by_side
-from psagml.runner.chunks import _lanes
-from psagml.runner.sources import draw_block
+from psagml.runner.chunks import _vmap_width
+from psagml.runner.drawing import draw_block
 from psagml.runner.work import chunk_size
 
 
@@ -50,4 +50,4 @@ def test_both_forms_draw_the_same_channels_and_find_the_same_designs():
 def test_an_accelerator_takes_a_batch_in_one_pass():
     problem = oracle.problem(elements=32, antennas=32)
     with program_form("accelerator"):
-        assert chunk_size(problem, 1008) == _lanes(psagml.Structured(), problem, 1008) == 1008
+        assert chunk_size(problem, 1008) == _vmap_width(psagml.Structured(), problem, 1008) == 1008
