@@ -18,7 +18,7 @@ from psagml.channels.scenario import INTERFERENCE_LIMITED, MAIN
 from psagml.methods.link import Link
 from psagml.methods.paper import coordinates as paper_coordinates
 from psagml.methods.paper.plus import LEARNED_SWARM
-from psagml.model.problem import prepare_problem
+from psagml.model.precision import prepare_problem
 from psagml.optim import swarm
 from psagml.optim.evolution import evolve
 

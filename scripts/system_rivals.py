@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
+from psagml.physics.metrics import design_of
 
 import psagml
 from psagml.model.bounds import bounds_of
 from psagml.model.design import Design
 from psagml.model.objectives import Terms, objective_of
-from psagml.model.problem import prepare_problem
-from psagml.physics.metrics import design_of, measure, spaces_of
-from psagml.physics.rates import receivers_of
+from psagml.model.precision import prepare_problem
+from psagml.physics.channel import receivers_of
+from psagml.physics.hooks import spaces_of
+from psagml.physics.pipeline import measure
 
 BEAM_LENGTH = 3.0  # of all beams in SLSQP's coordinates. Longer ones make the nulls less steep
 MARGIN = 2e-3  # by which it aims inside the constraints, since it may stop a little outside

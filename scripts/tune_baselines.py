@@ -19,7 +19,7 @@ from psagml.methods.link import Link
 from psagml.methods.paper import refinement
 from psagml.methods.paper.ablation import FollowingAdam, following_adam
 from psagml.methods.paper.coordinates import FOLLOWING
-from psagml.model.problem import prepare_problem
+from psagml.model.precision import prepare_problem
 from psagml.training.mixture import mixed_problems
 
 SEED = 30_000

@@ -8,20 +8,20 @@ from typing import Any
 import jax
 
 from psagml import training
-from psagml.backend.cache import cache_folder
+from psagml.backend.cache.folders import cache_folder
 from psagml.channels.scenario import Scenario
 from psagml.cli import display, flags, inputs
 from psagml.errors import InputError
-from psagml.files.atomic import check_writable
 from psagml.files.channels import write_channels
+from psagml.files.formats.atomic import check_writable
+from psagml.files.formats.writing import check_output, check_room
 from psagml.files.results import problem_record, write_result
-from psagml.files.writing import check_output, check_room
 from psagml.methods.base import Solver
 from psagml.methods.registry import check_method, default_method, settings_of
 from psagml.methods.solve import run_method
 from psagml.model.fields import arrays
-from psagml.model.system import name_of_system
-from psagml.physics.metrics import infer_shapes
+from psagml.model.system_lists import name_of_system
+from psagml.physics.shapes import infer_shapes
 from psagml.runner.batch import limit_notice, run_batch
 from psagml.runner.sources import Generated, Source, for_device, sample_many
 from psagml.runner.team import Team

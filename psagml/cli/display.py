@@ -20,7 +20,7 @@ from psagml.model.objectives import WSR, objective_of
 from psagml.model.problem import AXES, Problem
 from psagml.model.solution import Solution
 from psagml.model.surfaces import Surface
-from psagml.model.system import name_of_system, system_settings
+from psagml.model.system_lists import name_of_system, system_settings
 from psagml.runner.batch import Runner
 from psagml.runner.progress import Progress
 from psagml.runner.team import Team

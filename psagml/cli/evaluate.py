@@ -10,24 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from psagml.cli import display, inputs
-from psagml.files import names
 from psagml.files.designs import StoredDesign, read_design
+from psagml.files.reader import names
 from psagml.files.results import design_record
 from psagml.model import fields
-from psagml.model.bounds import bounds_of
+from psagml.model.bounds import TOLERANCE, bounds_of
 from psagml.model.design import Design
 from psagml.model.objectives import WSR, objective_of
-from psagml.model.problem import Problem, prepare_problem
+from psagml.model.precision import prepare_problem
+from psagml.model.problem import Problem
 from psagml.model.solution import DESIGN, Solution
-from psagml.model.spaces import TOLERANCE
-from psagml.model.system import name_of_system
-from psagml.physics.metrics import infer_shapes, spaces_of
-from psagml.physics.slots import for_each_slot
+from psagml.model.system_lists import name_of_system
+from psagml.physics.combine import for_each_slot
+from psagml.physics.hooks import spaces_of
+from psagml.physics.shapes import infer_shapes
 from psagml.runner.scoring import score_designs
 from psagml.runner.sources import for_device
 from psagml.runner.team import Team
 from psagml.scoring import validation
-from psagml.scoring.evaluation import bounds_met, judged_metrics, score_design
+from psagml.scoring.feasibility import bounds_met, judged_metrics
+from psagml.scoring.scores import score_design
 
 
 def _summarise(problems: Problem, solutions: Solution, method: str) -> None:
@@ -119,8 +121,10 @@ def evaluate(args: Namespace, team: Team) -> int:
     )
     if "objective_function" in record and args.objective is None:
         display.warn(f"the design was made for the Python function {record['objective_function']}, not for the WSR")
-    if design.spare:
-        display.warn(f"the design's variables {', '.join(design.spare)} play no part in this problem; see --system")
+    if design.unused_variables:
+        display.warn(
+            f"the design's variables {', '.join(design.unused_variables)} play no part in this problem; see --system"
+        )
 
     parts = design.W, design.v_t, design.v_r, design.variables
     solutions = score_designs(inputs.key_of(args), problems, *parts)

@@ -16,9 +16,10 @@ from psagml.methods.link import Link
 from psagml.model.design import Design
 from psagml.model.fields import static_fields
 from psagml.model.objectives import name_of_objective
-from psagml.model.problem import CHANNELS, LISTENERS, Problem, prepare_problem, with_defaults
+from psagml.model.precision import prepare_problem, with_defaults
+from psagml.model.problem import CHANNELS, LISTENERS, Problem
 from psagml.model.solution import SearchResult, Solution
-from psagml.model.system import name_of_system
+from psagml.model.system_lists import name_of_system
 from psagml.optim.meta import Task
 
 Solver = Callable[[PRNGKeyArray, Problem], Solution]

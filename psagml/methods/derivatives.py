@@ -23,8 +23,8 @@ from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult, Solution
 from psagml.numerics.linalg import scale
-from psagml.scoring.evaluation import score
-from psagml.scoring.formulation import user_code_digest
+from psagml.scoring.channel_error import score
+from psagml.scoring.user_code import user_code_digest
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))

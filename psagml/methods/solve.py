@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from psagml.backend.executables import call_compiled
+from psagml.backend.cache.memory import call_compiled
 from psagml.backend.meshes import sharded_by_compiler
 from psagml.errors import InputError, is_concrete
 from psagml.forms import quick_compile_options
@@ -16,11 +16,14 @@ from psagml.methods.base import Method, Solver
 from psagml.methods.registry import check_key, check_method, name_of, own_code, resolve
 from psagml.model.design import Design
 from psagml.model.fields import arrays, with_arrays
-from psagml.model.problem import Problem, check_design_shapes, check_shapes, in_native_format, prepare_problem
+from psagml.model.precision import in_native_format, prepare_problem
+from psagml.model.problem import Problem
+from psagml.model.shapes import check_design_shapes, check_shapes
 from psagml.model.solution import DESIGN, SearchResult, Solution
-from psagml.physics.metrics import infer_shapes
+from psagml.physics.shapes import infer_shapes
 from psagml.scoring import validation
-from psagml.scoring.evaluation import evaluate, score
+from psagml.scoring.channel_error import score
+from psagml.scoring.evaluation import evaluate
 from psagml.scoring.formulation import check_formulation
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from psagml.aliases import AnyArray, ArrayModule, Metrics, Variables
-from psagml.backend.executables import call_compiled
+from psagml.backend.cache.memory import call_compiled
 from psagml.errors import InputError
 from psagml.forms import QUICK_EMITTERS
 from psagml.model import fields

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from psagml.aliases import Metrics, PyTree
-from psagml.backend.executables import call_compiled
+from psagml.backend.cache.memory import call_compiled
 from psagml.errors import is_concrete
 from psagml.forms import QUICK_EMITTERS
 from psagml.model.bounds import bounds_of

@@ -19,7 +19,7 @@ from psagml.model.solution import Solution
 from psagml.runner.batch import Run, Runner, compile_ahead, run_batch
 from psagml.runner.sources import Source
 from psagml.scoring import validation
-from psagml.scoring.evaluation import bounds_met, is_robust
+from psagml.scoring.feasibility import bounds_met, is_robust
 from psagml.scoring.validation import unserved, warnings_about
 from psagml.studies import style
 from psagml.studies.curves import Curve, Methods, curves_of

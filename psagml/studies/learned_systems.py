@@ -20,7 +20,7 @@ from psagml.methods.paper.plus import SYSTEMS_WEIGHTS
 from psagml.methods.registry import load_method
 from psagml.model.problem import Problem
 from psagml.runner.sources import for_device, sample_many
-from psagml.scoring.evaluation import score_design
+from psagml.scoring.scores import score_design
 from psagml.studies import style
 from psagml.studies.comparison import columns
 from psagml.studies.experiments import Lab

@@ -11,10 +11,12 @@ from psagml.channels.scenario import POSITIONS, PROBLEM_SETTINGS, Scenario
 from psagml.errors import InputError, require_choice, require_count
 from psagml.model.bounds import PREFIXES, named_bounds, split_flat, tidy_bounds
 from psagml.model.objectives import OBJECTIVES, as_objective
-from psagml.model.problem import Problem, check_shapes
+from psagml.model.problem import Problem
+from psagml.model.shapes import check_shapes
 from psagml.model.surfaces import Surface
-from psagml.model.system import SYSTEMS, System, as_system, field_names, listed, system_kinds
-from psagml.physics.metrics import infer_shapes
+from psagml.model.system import SYSTEMS, System, field_names
+from psagml.model.system_lists import as_system, listed, system_kinds
+from psagml.physics.shapes import infer_shapes
 from psagml.runner.sources import Generated, Source, Stored
 
 Settings = Mapping[str, Any]

@@ -10,7 +10,7 @@ from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.model.solution import Solution
 from psagml.runner.batch import Run, limit_notice
-from psagml.scoring.evaluation import is_robust
+from psagml.scoring.feasibility import is_robust
 from psagml.scoring.validation import unserved
 from psagml.studies import style
 from psagml.studies.comparison import Result, metric_samples, missed_bounds, summary_rows

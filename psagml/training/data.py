@@ -13,7 +13,7 @@ from psagml.methods.paper import PsaGmlPlus
 from psagml.methods.registry import own_code
 from psagml.model.problem import Problem
 from psagml.runner.sources import Generated, Source, Stored
-from psagml.scoring.formulation import user_code_digest
+from psagml.scoring.user_code import user_code_digest
 from psagml.training.mixture import Mixture, mixed_problems
 
 

@@ -11,7 +11,7 @@ from oracle import COUNT, KEY, awkward
 import psagml
 from psagml import Surface
 from psagml.methods.registry import METHODS
-from psagml.model.surfaces import BUILT_IN_MODES
+from psagml.model.modes import BUILT_IN_MODES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*iteration limit", "ignore:.*zero")
 ANY_HARDWARE = {

@@ -15,9 +15,9 @@ from psagml.forms import program_form
 from psagml.methods.baselines.random import random_coefficients
 from psagml.methods.dual_uplink.incumbent import no_worse_than
 from psagml.methods.link import Link
-from psagml.model.problem import prepare_problem
+from psagml.model.modes import BUILT_IN_MODES
+from psagml.model.precision import prepare_problem
 from psagml.model.solution import SearchResult
-from psagml.model.surfaces import BUILT_IN_MODES
 
 slow = pytest.mark.slow
 ENERGY, POWER = {"objective": "energy", "circuit_power": 0.1}, {"objective": "power", "min_rates": 1.0}

@@ -17,7 +17,7 @@ from psagml.methods.paper.ablation import ablation
 from psagml.methods.paper.coordinates import FOLLOWING, PAPER
 from psagml.methods.paper.plus import LEARNED_SWARM
 from psagml.methods.registry import METHODS, settings_of
-from psagml.model.problem import prepare_problem
+from psagml.model.precision import prepare_problem
 from psagml.optim.ascent import Ascent
 
 

@@ -8,7 +8,7 @@ from oracle import KEY
 
 import psagml
 from psagml.methods.link import Link
-from psagml.model.problem import prepare_problem
+from psagml.model.precision import prepare_problem
 
 SETTINGS = [
     {},

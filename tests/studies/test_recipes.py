@@ -11,7 +11,7 @@ import scipy.stats
 
 import psagml
 from psagml.backend.meshes import off_the_mesh
-from psagml.model.surfaces import MODES
+from psagml.model.modes import MODES
 
 
 def blocks(name):

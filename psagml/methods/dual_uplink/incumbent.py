@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from psagml.model.bounds import TOLERANCE
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.model.solution import DESIGN, SearchResult
-from psagml.model.spaces import TOLERANCE
 from psagml.numerics.linalg import abs2, scale
-from psagml.scoring.evaluation import score_design, under_error
+from psagml.scoring.channel_error import under_error
+from psagml.scoring.scores import score_design
 
 _CLOSE = TOLERANCE / 4  # a design that is this near a feasible one passes every check as it stands
 

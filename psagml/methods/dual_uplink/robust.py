@@ -17,7 +17,7 @@ from psagml.numerics.linalg import abs2, gram, matmul
 from psagml.optim.ascent import Ascent, ascend
 from psagml.optim.transforms import for_blocks
 from psagml.physics.precoders import dual_directions, with_column_powers
-from psagml.physics.rates import error_deviation
+from psagml.physics.propagate import error_deviation
 
 
 def precoder(link: Link, point: Point, v: Array) -> Array:

@@ -29,8 +29,9 @@ from psagml.model.surfaces import as_coordinates, as_pairs
 from psagml.numerics import lanes
 from psagml.numerics.linalg import abs2, matmul, peak, scale
 from psagml.optim.multistart import across_lanes
-from psagml.physics.metrics import design_of, spaces_of
-from psagml.physics.rates import receivers_of
+from psagml.physics.channel import receivers_of
+from psagml.physics.hooks import spaces_of
+from psagml.physics.metrics import design_of
 
 Blocks = dict[str, Array]
 KINDS = Strides._fields

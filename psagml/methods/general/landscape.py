@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from psagml.aliases import Metrics
 from psagml.methods.general.coordinates import Coordinates, Parts
 from psagml.model.bounds import bounds_of
 from psagml.model.objectives import Terms, objective_of
@@ -18,7 +19,8 @@ from psagml.model.problem import Problem
 from psagml.numerics import lanes
 from psagml.optim.ascent import finite_or_zero
 from psagml.optim.multistart import Landscape, Reading, across_lanes
-from psagml.physics.metrics import Metrics, measure, shape_of_metric, with_shares
+from psagml.physics.pipeline import measure, with_amounts
+from psagml.physics.shapes import shape_of_metric
 
 
 def limits_of(problem: Problem) -> Array:
@@ -89,7 +91,7 @@ def landscape_of(coordinates: Coordinates) -> Landscape:
     def read_one(parts: Parts, amplitudes: Array, powers: Array, sharpness: Array) -> Reading:
         heard, robust = jax.lax.complex(*amplitudes), bool(problem.csi_error)
         measured = functools.partial(measure, problem, spaces, amplitudes=heard, under_error=robust, powers=powers)
-        design = with_shares(spaces, dataclasses.replace(coordinates.design(parts), sharpness=sharpness), measured)
+        design = with_amounts(spaces, dataclasses.replace(coordinates.design(parts), sharpness=sharpness), measured)
         metrics = measured(design)
         progress, unit = _progress(problem, metrics, sharpness)
         kept = parts._replace(variables={name: design.variables[name] for name in parts.variables})

@@ -11,7 +11,7 @@ from psagml.methods.dual_uplink.method import Structured
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
-from psagml.physics.metrics import infer_shapes
+from psagml.physics.shapes import infer_shapes
 from psagml.scoring.formulation import check_formulation
 
 
