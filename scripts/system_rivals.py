@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
-from psagml.physics.metrics import design_of
 
 import psagml
 from psagml.model.bounds import bounds_of
@@ -19,6 +18,7 @@ from psagml.model.precision import prepare_problem
 from psagml.physics.channel import receivers_of
 from psagml.physics.hooks import spaces_of
 from psagml.physics.pipeline import measure
+from psagml.physics.transmit import with_beams
 
 BEAM_LENGTH = 3.0  # of all beams in SLSQP's coordinates. Longer ones make the nulls less steep
 MARGIN = 2e-3  # by which it aims inside the constraints, since it may stop a little outside
@@ -50,7 +50,7 @@ def _design(problem: psagml.Problem, point: dict[str, Any]) -> Design:
             variables[name] = beams[:, first : (first := first + space.columns)].reshape(space.shape_for(problem))
         else:  # one start has one order, the likeliest
             variables[name] = jnp.argsort(space.guess) if isinstance(space, psagml.Order) else point["shares"]
-    return design_of(spaces, beams[:, : problem.users], v[0], v[1], variables)
+    return with_beams(spaces, Design(beams[:, : problem.users], v[0], v[1], variables))
 
 
 def _posed(problem: psagml.Problem, point: dict[str, Any], graph: _Epigraph) -> tuple[jax.Array, jax.Array]:

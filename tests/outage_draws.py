@@ -26,7 +26,10 @@ def _drawn(rng, kind, count):
     system = None if surface == "ts" else system
     elements, antennas, users = rng.choice([8, 12, 16]), rng.integers(1, 5), rng.integers(2, 5)
     power, noise = (1.0, 1e-12) if kind % 2 else (10.0, 1.0)
-    snr_db = rng.uniform(-10, 60, (count, 1, 1)) - rng.uniform(0, 30, (count, users + 2, 1)) * (np.arange(users + 2) > 0)[:, None]
+    snr_db = (
+        rng.uniform(-10, 60, (count, 1, 1))
+        - rng.uniform(0, 30, (count, users + 2, 1)) * (np.arange(users + 2) > 0)[:, None]
+    )
     amplitude = np.sqrt(10 ** (snr_db / 10) * noise / power)
     rows = (amplitude * oracle.gaussian(rng, count, users + 2, elements)).astype(np.complex64)
     G = (oracle.gaussian(rng, count, elements, antennas) / np.sqrt(elements)).astype(np.complex64)
@@ -57,7 +60,9 @@ def outages(kind, count):
     found = psagml.solve_many(jax.random.key(1), dataclasses.replace(problems, objective=second, **bounds))
     sizes = f"N={problems.elements} Nt={problems.antennas} K={problems.users}"
     systems = "+".join(system.name for system in problems.systems) or "plain"
-    description = f"{sizes} {systems} {problems.surface}, {first} then {second} by {found.method}, {[*at_most, *at_least]}"
+    description = (
+        f"{sizes} {systems} {problems.surface}, {first} then {second} by {found.method}, {[*at_most, *at_least]}"
+    )
     return description, known.feasible & ~found.feasible
 
 

@@ -28,7 +28,7 @@ from psagml.runner.scoring import score_designs
 from psagml.runner.sources import for_device
 from psagml.runner.team import Team
 from psagml.scoring import validation
-from psagml.scoring.feasibility import bounds_met, judged_metrics
+from psagml.scoring.feasibility import bounds_met, entries_met, judged_metrics, violations
 from psagml.scoring.scores import score_design
 
 
@@ -55,7 +55,7 @@ def _missed_bounds(problems: Problem, solutions: Solution) -> Iterator[str]:
     """A line for each user's minimum rate, and one for each other bound."""
     metrics, count = judged_metrics(solutions.metrics), len(solutions)
     for bound in bounds_of(fields.with_batch_axis(problems, count)):
-        missed = ~bound.met(np, metrics[bound.metric]).reshape(count, -1)
+        missed = ~entries_met(np, problems, bound, metrics[bound.metric]).reshape(count, -1)
         values = metrics[bound.metric].reshape(count, -1)
         limits = np.broadcast_to(bound.limit, metrics[bound.metric].shape).reshape(count, -1)
         with np.errstate(invalid="ignore"):
@@ -134,7 +134,7 @@ def evaluate(args: Namespace, team: Team) -> int:
     broken = [
         f"{violation.constraint}, in {violation.realizations} of {len(design.W)} realizations, "
         f"by up to {violation.amount:.4g} (realization {violation.realization}, counting from 0)"
-        for violation in validation.violations(problems, *parts)
+        for violation in violations(problems, *parts)
     ]
     broken += [*_missed_bounds(problems, solutions), *_broken_within(problems, solutions)]
     if not (broken or solutions.feasible.all()):

@@ -137,8 +137,7 @@ def renames(args: Namespace, design: bool = False) -> dict[str, str]:
         if normalised(name) in map(normalised, found):
             raise InputError(f"--rename names {name} twice")
         if design == (
-            args.command == "evaluate"
-            and (normalised(name) in map(normalised, DESIGN) or name.startswith("design."))
+            args.command == "evaluate" and (normalised(name) in map(normalised, DESIGN) or name.startswith("design."))
         ):
             found[name] = variable
     return found

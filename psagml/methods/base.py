@@ -1,4 +1,8 @@
-"""What every built-in method has in common."""
+"""What every built-in method has in common.
+
+A method is a frozen dataclass of its settings. A new one sets `name`, writes `design`, and is listed in
+`registry.METHODS`. `baselines/random.py` is the shortest example.
+"""
 
 import dataclasses
 import functools
@@ -7,8 +11,9 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import jax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Complex, PRNGKeyArray
 
+from psagml.aliases import PyTree
 from psagml.backend.meshes import on_each_device
 from psagml.errors import InputError, as_python_scalar, require_count, require_number, require_positive
 from psagml.files.weights import Weights, read_weights
@@ -22,111 +27,143 @@ from psagml.model.solution import SearchResult, Solution
 from psagml.model.system_lists import name_of_system
 from psagml.optim.meta import Task
 
-Solver = Callable[[PRNGKeyArray, Problem], Solution]
+Solver = Callable[[PRNGKeyArray, Problem], Solution]  # a `Method`, or a user's own function
 SHIPPED = Path(__file__).parent / "weights"
 
-_CHECKS: dict[str, Callable[[str, Any], None]] = {
+# Settings of these names mean the same in every method. The upper limits catch a slip before it fills the memory.
+_SETTING_CHECKS: dict[str, Callable[[str, Any], None]] = {
     **dict.fromkeys(("steps", "iterations"), functools.partial(require_count, least=0, most=1_000_000)),
     **dict.fromkeys(("starts", "particles", "surface_steps"), functools.partial(require_count, most=100_000)),
-    "tolerance": functools.partial(require_number, least=0),
     **dict.fromkeys(("step_size", "output_scale"), require_positive),
+    "tolerance": functools.partial(require_number, least=0),
 }
 
-
-# Every method takes these. Any other field that is away from its default is a need, so a new one is never ignored.
-_ALWAYS_HONOURED = frozenset(
+# Every method takes these fields of a problem into account, or they count only through another field.
+_ALWAYS_SUPPORTED = frozenset(
     {*CHANNELS, "weights", "power", "noise_power", "reflects", "surface_sizes"}
-    | {"circuit_power", "streams", *LISTENERS, "listener_reflects"}  # which count only through another field
+    | {"circuit_power", "streams", *LISTENERS, "listener_reflects"}
 )
-NEEDS = frozenset(field.name for field in dataclasses.fields(Problem)) - _ALWAYS_HONOURED
-_IN_WORDS: dict[str, Callable[[Any], str]] = {
-    "surface": lambda surface: f"the surface '{surface}'",
-    "objective": lambda objective: f"the objective {name_of_objective(objective)}",
-    "system": lambda system: f"the system {name_of_system(system)}",
-    "at_most": lambda bounds: f"the upper bound on {' and '.join(bounds)}",
-    "at_least": lambda bounds: f"the lower bound on {' and '.join(bounds)}",
-}
+# A method must declare that it supports any other field, so a field that is added to `Problem` is never ignored.
+NEEDS = frozenset(field.name for field in dataclasses.fields(Problem)) - _ALWAYS_SUPPORTED
+
+
+def _in_words(name: str, value: Any) -> str:
+    if name == "surface":
+        return f"the surface '{value}'"
+    if name == "objective":
+        return f"the objective {name_of_objective(value)}"
+    if name == "system":
+        return f"the system {name_of_system(value)}"
+    if name in ("at_most", "at_least"):
+        return f"the {'upper' if name == 'at_most' else 'lower'} bound on {' and '.join(value)}"
+    return f"{name} = {value:g}" if isinstance(value, int | float) and name in static_fields(Problem) else name
 
 
 def needs(problem: Problem) -> dict[str, str]:
-    """The fields that a method must support to solve this problem, each with what it asks for in words."""
-    problem, fixed, found = with_defaults(problem), static_fields(Problem), {}
-    for name in (field.name for field in dataclasses.fields(Problem) if field.name in NEEDS):
-        if (value := getattr(problem, name)) is not None and (name not in fixed or value != fixed[name]):
-            plainly = f"{name} = {value:g}" if isinstance(value, int | float) and name in fixed else name
-            found[name] = _IN_WORDS[name](value) if name in _IN_WORDS else plainly
+    """The fields in `NEEDS` that this problem sets, each with what it asks for in words, for error messages."""
+    problem, defaults, found = with_defaults(problem), static_fields(Problem), {}
+    for field in dataclasses.fields(Problem):
+        value = getattr(problem, field.name)
+        is_default = value is None or (field.name in defaults and value == defaults[field.name])
+        if field.name in NEEDS and not is_default:
+            found[field.name] = _in_words(field.name, value)
     return found
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
-    """A method's settings. Calling it solves one problem."""
+    """A method's settings. Calling it with a key and a problem solves that problem.
+
+    Attributes:
+        name: What `method=` and `--method` call it.
+        supports: The fields in `NEEDS` that it can take into account. It refuses a problem that sets any other.
+        takes_start: Whether it can carry on from an earlier design.
+        ignores_channels: Whether it chooses its surface without looking at the channels.
+        quick_compile: Whether it runs as fast without XLA's slowest optimisations.
+        older_emitters: Whether it runs as fast with XLA's older code generator, which compiles sooner.
+    """
 
     name: ClassVar[str]
-    supports: ClassVar[frozenset[str]] = frozenset()  # of `NEEDS`
-    takes_start: ClassVar[bool] = False  # whether it takes a start
-    ignores_channels: ClassVar[bool] = False  # in choosing its surface
-    quick_compile: ClassVar[bool] = False  # whether it runs as fast without XLA's slowest optimisations
-    older_emitters: ClassVar[bool] = False  # whether it runs as fast on `forms.QUICK_EMITTERS`
+    supports: ClassVar[frozenset[str]] = frozenset()
+    takes_start: ClassVar[bool] = False
+    ignores_channels: ClassVar[bool] = False
+    quick_compile: ClassVar[bool] = False
+    older_emitters: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value = vars(self)[field.name] = as_python_scalar(getattr(self, field.name))
-            if field.name in _CHECKS and not (value is None and field.default is None):
-                _CHECKS[field.name](field.name, value)
+            value = as_python_scalar(getattr(self, field.name))
+            vars(self)[field.name] = value
+            is_left_open = value is None and field.default is None
+            if field.name in _SETTING_CHECKS and not is_left_open:
+                _SETTING_CHECKS[field.name](field.name, value)
+
+    # Which problems it can solve.
 
     def refusal(self, problem: Problem) -> str | None:
-        """Why it cannot solve this problem or batch, if it cannot."""
-        asked = needs(problem)
-        for name in (name for name in asked if name not in self.supports):
-            return self.cannot_honour(asked[name])
+        """Why it cannot solve this problem or batch, or None if it can."""
+        needed = needs(problem)
+        for name, words in needed.items():
+            if name not in self.supports:
+                return self.cannot_honour(words)
         if problem.surface.frees_time_share and "system" not in self.supports:  # it is a variable, as a system's are
-            return self.cannot_honour(asked["surface"])
+            return self.cannot_honour(needed["surface"])
         return None
 
     def cannot_honour(self, what: str) -> str:
+        """The message with which it refuses this part of a problem."""
         return f"{self.name} cannot honour {what}; name no method, and psagml takes structured or general"
 
     def honours(self, problem: Problem) -> bool:
+        """Whether it can solve this problem or batch."""
         return self.refusal(problem) is None
 
     def check(self, problem: Problem) -> None:
-        if refusal := self.refusal(problem):
+        """Raise `InputError` if it cannot solve this problem or batch."""
+        refusal = self.refusal(problem)
+        if refusal:
             raise InputError(refusal)
 
-    def population(self, problem: Problem | Link) -> int:
-        """How many designs it works on at once, which tells the runner how much memory a realization takes."""
-        return 1
+    # Solving.
 
     def __call__(self, key: PRNGKeyArray, problem: Problem, start: Design | None = None) -> Solution:
-        from psagml.methods.derivatives import with_derivatives  # which itself runs a search
+        """Search for a design, and score it as a differentiable function of the problem."""
+        from psagml.methods.derivatives import with_derivatives  # which runs a search itself, and so imports this file
 
         problem = prepare_problem(problem)
         found = on_each_device(self.find, key, *jax.lax.stop_gradient((problem, start)))
         return with_derivatives(key, problem, found, self)
 
     def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
-        """The design, not yet scored, for a problem that has been through `prepare_problem`."""
+        """The design for a prepared problem, not yet scored. A method that needs no `Link` overrides this."""
         self.check(problem)
         link = Link.of(problem)
         return self.design(key, problem, link) if start is None else self.carry_on(key, problem, link, start)
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
+        """The search itself. It works on `link`, at unit power and noise, and returns `link.solution(...)`."""
         raise NotImplementedError
 
     def carry_on(self, key: PRNGKeyArray, problem: Problem, link: Link, start: Design) -> SearchResult:
+        """As `design`, from an earlier design. Only a method that `takes_start` has it."""
         raise InputError(f"{self.name} cannot carry on from a design")
 
-    def opening(self) -> "Method":
-        """The method for the first realization of a time series."""
-        return self
-
-    def precoder(self, link: Link, v: Array) -> Array | None:
-        """W at unit power, if it is a formula of the coefficients. Derivatives then follow it."""
+    def precoder(self, link: Link, v: Complex[Array, "2 N"]) -> Complex[Array, "Nt K"] | None:
+        """W at unit power, if the method takes it from a formula of the coefficients. Derivatives then follow it."""
         return None
 
+    # What the runner asks.
+
+    def opening(self) -> "Method":
+        """The method for the first realization of a time series, which has no design to carry on from."""
+        return self
+
+    def population(self, problem: Problem | Link) -> int:
+        """How many designs it works on at once, which tells the runner how much memory a realization takes."""
+        return 1
+
     def padded_axes(self, problem: Problem) -> tuple[str, ...]:
-        """Those of "N" and "Nt" to which a sweep may add zeros, since its designs are then as good."""
+        """Those of "N" and "Nt" along which a sweep may pad the channels with zeros, at no loss to its designs."""
         return ()
 
     def effort(self, link: Link) -> Hashable:
@@ -136,15 +173,22 @@ class Method:
 
 @functools.cache
 def shipped_weights(name: str) -> Weights:
-    return read_weights(SHIPPED / f"{name}.safetensors")[0]
+    """The weights of this name that ship with the package."""
+    weights, _ = read_weights(SHIPPED / f"{name}.safetensors")
+    return weights
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Learned(Method):
-    """A method whose update rule is meta-trained. Without `weights` it uses those that ship with the package."""
+    """A method whose update rule is meta-trained. Without `weights` it uses those that ship with the package.
 
-    network: ClassVar[str]  # the method whose weights it takes
-    learning_rate: ClassVar[float]  # of meta-training, by default
+    Attributes:
+        network: The name of the method whose weights it takes.
+        learning_rate: That of meta-training, unless `train` is given another.
+    """
+
+    network: ClassVar[str]
+    learning_rate: ClassVar[float]
     weights: Weights | None = None
 
     def __post_init__(self) -> None:
@@ -159,10 +203,11 @@ class Learned(Method):
             raise InputError(f"these weights were trained for {self.weights.method}, and {self.name} cannot use them")
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, PyTree]:
+        """The parameters of its rule."""
         return (self.weights or shipped_weights(self.network)).params
 
-    def init_params(self, key: PRNGKeyArray) -> dict[str, Any]:
+    def init_params(self, key: PRNGKeyArray) -> dict[str, PyTree]:
         """Untrained parameters."""
         raise NotImplementedError
 
@@ -171,20 +216,22 @@ class Learned(Method):
         raise NotImplementedError
 
     def trainee(self, key: PRNGKeyArray, problems: Sequence[Problem]) -> "Learned":
-        """The method that training on these problems begins with."""
+        """The method with which training on these problems begins."""
         return self
 
     def training_obstacle(self, problem: Problem) -> str | None:
-        """What it cannot honour in training, in words."""
-        asked = needs(problem)
-        honoured = {*self.task().honours} | ({"surface"} if problem.surface.mode != "none" else set())
-        return next((words for name, words in asked.items() if name not in honoured), None)
+        """The part of this problem that training cannot take into account, in words, or None."""
+        supported = set(self.task().honours)
+        if problem.surface.mode != "none":
+            supported.add("surface")
+        unsupported = [words for name, words in needs(problem).items() if name not in supported]
+        return unsupported[0] if unsupported else None
 
-    def training_episode(self, key: PRNGKeyArray, problem: Problem) -> tuple[Any, Any]:
+    def training_episode(self, key: PRNGKeyArray, problem: Problem) -> tuple[PyTree, PyTree]:
         """The task's context for this problem, and the point at which an episode begins."""
         link = Link.of(problem)
         return link, self.training_start(key, link)
 
-    def training_start(self, key: PRNGKeyArray, link: Link) -> Any:
+    def training_start(self, key: PRNGKeyArray, link: Link) -> PyTree:
         """The point at which a training episode begins."""
         raise NotImplementedError

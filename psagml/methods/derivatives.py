@@ -1,8 +1,9 @@
 """Derivatives of a solution: right where the envelope theorem gives them, and refused everywhere else.
 
-At an optimum, the optimised quantity has the same slope whether or not the design follows. That holds for nothing
-else, and not for second derivatives. Where a bound or a kink can hold the optimum, the slope is the Lagrangian's, from
-`general/prices.py`. The search itself is never differentiated.
+At an optimum, the optimised quantity has the same slope in the problem whether or not the design follows. So the search
+itself is never differentiated, and the design is scored again as a constant. That holds for no other quantity, and not
+for second derivatives. Where a bound or a kink can hold the optimum in place, the slope is that of the Lagrangian, from
+`general/prices.py`.
 """
 
 import dataclasses
@@ -12,9 +13,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from psagml.errors import InputError
+from psagml.methods.base import Method
 from psagml.methods.general.prices import priced, zero_for_each
 from psagml.methods.link import Link
 from psagml.model.design import Design
@@ -24,106 +26,127 @@ from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult, Solution
 from psagml.numerics.linalg import scale
 from psagml.scoring.channel_error import score
-from psagml.scoring.user_code import user_code_digest
+from psagml.scoring.user_code import closes_over_a_trace
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _refused(message: str, value: Array, problem: Problem) -> Array:
-    """The value, which depends on the problem in a way that is not known. Only using its derivative is an error."""
+def _with_unknown_slope(message: str, value: Array, problem: Problem) -> Array:
+    """The value, which depends on the problem in a way that is not known. Using its slope raises this message."""
     return value
 
 
-def _forward(message: str, value: Any, problem: Any) -> tuple[Array, None]:
+def _unknown_forward(message: str, value: Any, problem: Any) -> tuple[Array, None]:
     # Through the guard again, so that an outer derivative meets it too.
-    return _refused(message, *jax.custom_derivatives.custom_vjp_primal_tree_values((value, problem))), None
+    value, problem = jax.custom_derivatives.custom_vjp_primal_tree_values((value, problem))
+    return _with_unknown_slope(message, value, problem), None
 
 
-def _backward(message: str, _: None, cotangent: Any) -> tuple[None, None]:
-    if not isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
+def _unknown_backward(message: str, _: None, cotangent: object) -> tuple[None, None]:
+    if not isinstance(cotangent, jax.custom_derivatives.SymbolicZero):  # a symbolic zero means that nothing uses it
         raise InputError(message)
     return None, None
 
 
-_refused.defvjp(_forward, _backward, symbolic_zeros=True)
+_with_unknown_slope.defvjp(_unknown_forward, _unknown_backward, symbolic_zeros=True)
 
 
 @jax.custom_jvp
-def _held(value: Array) -> Array:
+def _with_zero_slope(value: Array) -> Array:
     """Constant to the first derivative. Unlike `stop_gradient`, it lets a second one meet the refusal behind it."""
     return value
 
 
-_held.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(primals[0])))
+_with_zero_slope.defjvp(lambda primals, tangents: (primals[0], jnp.zeros_like(primals[0])))
 
 
-def _optimised(problem: Problem) -> tuple[str, ...]:
-    """The fields whose slope is known."""
-    if problem.in_slots:  # each is optimised by itself, so together they are at no optimum
+def _optimised_fields(problem: Problem) -> tuple[str, ...]:
+    """The fields of a solution that the search has optimised, and whose slopes are therefore known."""
+    if problem.in_slots:  # each slot is optimised by itself, so together they are at no optimum
         return ()
-    if not problem.plain_wsr:
-        return ("value", "wsr") if objective_of(problem).weighted_sum and not problem.csi_error else ("value",)
-    return ("expected_wsr",) if problem.csi_error else ("wsr", "value")
+    if problem.plain_wsr:
+        return ("expected_wsr",) if problem.csi_error else ("wsr", "value")
+    if objective_of(problem).weighted_sum and not problem.csi_error:
+        return ("value", "wsr")
+    return ("value",)
 
 
-def _is_smooth(problem: Problem, method: Any) -> bool:
-    """Whether nothing but the budget holds the optimum, so that its slope is that of the design as it stands."""
+def _needs_lagrangian(problem: Problem, method: Method) -> bool:
+    """Whether anything but the power budget can hold the optimum in place: a bound, a system, or a kink."""
     objective = objective_of(problem)
-    kinked = objective.equalises or not objective.of_rates or (not objective.built_in and "system" in method.supports)
-    return not (kinked or problem.bounded or problem.systems)
+    may_be_any_function = not objective.built_in and "system" in method.supports
+    has_kinks = objective.equalises or not objective.of_rates or may_be_any_function
+    return has_kinks or problem.bounded or bool(problem.systems)
 
 
-def _guarded(problem: Problem, name: str, value: Array) -> Array:
-    """The value, whose derivative is refused."""
-    right = " and ".join(_optimised(problem))
-    offer = f"only the first derivative of {right} is known" if right else "under oma, no slope is known"
+def _refusing_its_slope(problem: Problem, name: str, value: Array) -> Array:
+    """The value, with an error that names it in place of its derivative."""
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        return value
+    known = " and ".join(_optimised_fields(problem))
+    offer = f"only the first derivative of {known} is known" if known else "under oma, no slope is known"
     message = (
         f"solve cannot differentiate {name}, which follows the design: {offer}. "
         "To hold the design fixed, pass jax.lax.stop_gradient of W, v_t and v_r to psagml.evaluate"
     )
-    return _refused(message, value, problem) if jnp.issubdtype(value.dtype, jnp.inexact) else value
+    return _with_unknown_slope(message, value, problem)
 
 
-def _constant(problem: Problem, value: Array) -> Array:
-    """To the first derivative. A second one is refused."""
-    return _held(_guarded(problem, "its result twice", value)) if jnp.issubdtype(value.dtype, jnp.inexact) else value
+def _as_constant(problem: Problem, value: Array) -> Array:
+    """The value as a constant to the first derivative. A second one is refused."""
+    if not jnp.issubdtype(value.dtype, jnp.inexact):
+        return value
+    return _with_zero_slope(_refusing_its_slope(problem, "its result twice", value))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _on_demand(zero: Callable[..., Array], problem: Problem, design: Design, feasible: Array) -> Array:
-    """A function whose value is 0, and which is traced only if its slope is asked for."""
+def _only_if_differentiated(
+    zero_with_slope: Callable[..., Array], problem: Problem, design: Design, feasible: Array
+) -> Array:
+    """0. The costly function `zero_with_slope(problem, design, feasible)` is traced only if a slope is asked for."""
     return zero_for_each(feasible, problem.weights.dtype)
 
 
-_on_demand.defvjp(jax.vjp, lambda _, pull_back, slope: (pull_back(slope)[0], None, None))
+_only_if_differentiated.defvjp(jax.vjp, lambda _, pull_back, slope: (pull_back(slope)[0], None, None))
 
 
-def _lagrangian_slope(problem: Problem, design: Design, feasible: Array, moves_surface: bool) -> Array:
-    def zero(problem: Problem, design: Design, feasible: Array) -> Array:
-        return priced(problem, design, feasible, moves_surface, functools.partial(_constant, problem))
+def _lagrangian_slope(
+    problem: Problem, design: Design, feasible: Bool[Array, ""], moves_surface: bool
+) -> Float[Array, ""]:
+    """0, with the slope of the optimised value."""
 
-    # A custom derivative could not reach a traced value that the user's code closes over.
-    run = zero if user_code_digest(problem) is None else functools.partial(_on_demand, zero)
-    return run(problem, design, feasible)
+    def zero_with_slope(problem: Problem, design: Design, feasible: Array) -> Array:
+        return priced(problem, design, feasible, moves_surface, functools.partial(_as_constant, problem))
+
+    if closes_over_a_trace(problem):  # a custom derivative could not reach that traced value
+        return zero_with_slope(problem, design, feasible)
+    return _only_if_differentiated(zero_with_slope, problem, design, feasible)
 
 
-def with_derivatives(key: PRNGKeyArray, problem: Problem, found: SearchResult, method: Any) -> Solution:
-    """Score a design that a built-in method found for `stop_gradient(problem)`, as a function of the problem."""
-    right, formulas = _optimised(problem), method.ignores_channels
-    design = jax.tree.map(functools.partial(_constant, problem), found.design)
-    if formulas:
+def with_derivatives(key: PRNGKeyArray, problem: Problem, found: SearchResult, method: Method) -> Solution:
+    """Score a design that a built-in method found for `stop_gradient(problem)`, as a function of the problem itself."""
+    design = jax.tree.map(functools.partial(_as_constant, problem), found.design)
+    if method.ignores_channels:  # its surface is a constant to every derivative
         design = dataclasses.replace(design, v_t=found.design.v_t, v_r=found.design.v_r)
-    if (formula := method.precoder(Link.of(problem), jnp.stack([design.v_t, design.v_r]))) is None:
-        W, formulas = scale(design.W, jnp.sqrt(problem.power / jax.lax.stop_gradient(problem.power))), False
+
+    formula = method.precoder(Link.of(problem), jnp.stack([design.v_t, design.v_r]))
+    is_all_formulas = formula is not None and method.ignores_channels  # then every field has a true derivative
+    if formula is None:  # the beams keep their directions, and their share of the budget
+        W = scale(design.W, jnp.sqrt(problem.power / jax.lax.stop_gradient(problem.power)))
     else:
         formula = scale(formula, jnp.sqrt(problem.power))
-        W = formula if formulas else design.W + (formula - jax.lax.stop_gradient(formula))
-    scored = score(key, problem, dataclasses.replace(design, W=W))
-    if right and not _is_smooth(problem, method):
-        slope = _lagrangian_slope(problem, design, scored.feasible, not method.ignores_channels)
-        scored = with_arrays(scored, {name: jax.lax.stop_gradient(getattr(scored, name)) + slope for name in right})
-    scored = dataclasses.replace(scored, history=found.history, converged=found.converged)
-    known = (name for name in arrays(scored) if name in right or (formulas and name != "history"))
-    unknown = arrays(scored).keys() - known
-    return with_arrays(
-        scored, {name: _guarded(problem, name, value) for name, value in arrays(scored).items() if name in unknown}
-    )
+        W = formula if is_all_formulas else design.W + (formula - jax.lax.stop_gradient(formula))
+    solution = score(key, problem, dataclasses.replace(design, W=W))
+
+    optimised = _optimised_fields(problem)
+    if optimised and _needs_lagrangian(problem, method):
+        slope = _lagrangian_slope(problem, design, solution.feasible, moves_surface=not method.ignores_channels)
+        values = {name: jax.lax.stop_gradient(getattr(solution, name)) + slope for name in optimised}
+        solution = with_arrays(solution, values)
+    solution = dataclasses.replace(solution, history=found.history, converged=found.converged)
+
+    guarded = {}
+    for name, value in arrays(solution).items():
+        has_known_slope = name in optimised or (is_all_formulas and name != "history")
+        if not has_known_slope:
+            guarded[name] = _refusing_its_slope(problem, name, value)
+    return with_arrays(solution, guarded)

@@ -1,4 +1,4 @@
-"""Methods by name, and their saved form."""
+"""Every method by its name, the default for a problem, and the saved form of a trained one."""
 
 import dataclasses
 import functools

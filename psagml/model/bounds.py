@@ -5,7 +5,7 @@ names instead: `max_NAME` for an upper bound and `min_NAME` for a lower one.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from jaxtyping import Float
 
@@ -74,7 +74,7 @@ def split_flat(name: str) -> tuple[str, str] | None:
     return None
 
 
-def with_flat_bounds(holder: HasBounds, values: Mapping[str, AnyArray]) -> dict[str, Limits | None]:
+def with_flat_bounds(holder: HasBounds, values: Mapping[str, AnyArray]) -> dict[str, Any]:
     """New values for `at_most` and `at_least`, with the bounds of these flat names set. None removes a bound.
 
     `min_rates` is a field of its own, so setting it only removes a lower bound on `rates` from `at_least`.

@@ -186,7 +186,7 @@ class Minimize(Maximize):
 
 
 # What `objective=` takes: a name, a function of the metrics, or a function (rates, transmit_power) to maximise.
-ObjectiveLike: TypeAlias = str | Maximize | Callable[[Array, Array], Array]
+ObjectiveLike: TypeAlias = str | Maximize | Callable[..., Array]
 
 
 class HasObjective(Protocol):

@@ -69,13 +69,14 @@ class Solution(Batchable):
     @classmethod
     def unscored(cls, design: Design, **fields: Any) -> "Solution":
         """A solution that holds this design and these further fields. The scores that are not given are None."""
-        given = {"rates": None, "wsr": None, **fields}
+        given: dict[str, Any] = {"rates": None, "wsr": None, **fields}
         return cls(design.W, design.v_t, design.v_r, variables=dict(design.variables), **given)
 
     @classmethod
     def of(cls, flat: Mapping[str, AnyArray], method: str = "") -> "Solution":
         """The solution whose arrays have these flat names, such as `W` and `variables.order`."""
-        own = {"rates": None, "wsr": None} | {name: value for name, value in flat.items() if name in declared(cls)}
+        own: dict[str, Any] = {"rates": None, "wsr": None}
+        own |= {name: value for name, value in flat.items() if name in declared(cls)}
         return cls(**own, **_by_field(flat), method=method)
 
     def design(self) -> Design:

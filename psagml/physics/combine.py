@@ -31,7 +31,9 @@ def _with_slot_bounds(problem: Problem, slot: Problem, user: Int[Array, ""]) -> 
     whole_shapes, slot_shapes, limits = infer_shapes(problem).metrics, infer_shapes(slot).metrics, {}
     for bound in bounds_of(problem):
         shape = whole_shapes[bound.metric]
-        limit = entries_of_user(jnp.broadcast_to(bound.limit, shape), _user_axes(shape, slot_shapes[bound.metric]), user)
+        limit = entries_of_user(
+            jnp.broadcast_to(bound.limit, shape), _user_axes(shape, slot_shapes[bound.metric]), user
+        )
         limits[bound.name] = limit * problem.users if bound.metric == "rates" else limit
     return with_arrays(slot, limits)
 
@@ -47,7 +49,7 @@ def for_each_slot(
             return function(slot, design, user)
         return function(slot, slot_design(problem, design, user), user)
 
-    return jax.vmap(in_slot)(np.arange(problem.users, dtype=np.int32))
+    return jax.vmap(in_slot)(jnp.arange(problem.users, dtype=np.int32))
 
 
 def over_all_slots(problem: Problem, each: Metrics) -> Metrics:

@@ -1,7 +1,7 @@
 """Stage 4: the wanted and the unwanted power that each receiver hears, in units of `noise_power`.
 
-    signals[k, j] = |a_k w_j|²
-    floor_k = the user's noise + the elements' noise + any leak of the channel error + the beams that are noise to it
+signals[k, j] = |a_k w_j|²
+floor_k = the user's noise + the elements' noise + any leak of the channel error + the beams that are noise to it
 """
 
 import jax.numpy as jnp

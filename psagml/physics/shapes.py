@@ -14,7 +14,7 @@ from psagml.aliases import Metrics, Shape, Variables
 from psagml.errors import InputError
 from psagml.model.bounds import PREFIXES
 from psagml.model.design import Design
-from psagml.model.fields import own_arrays, declared, unchecked_copy
+from psagml.model.fields import declared, own_arrays, unchecked_copy
 from psagml.model.precision import prepare_problem
 from psagml.model.problem import Problem
 from psagml.model.spaces import Gain, Space
@@ -78,7 +78,7 @@ def _variables_of_slots(problem: Problem) -> Variables:
         blank = blank_design(slot, spaces_of(slot))
         return {SLOT_COEFFICIENTS[0]: blank.v_t, SLOT_COEFFICIENTS[1]: blank.v_r, **blank.variables}
 
-    return jax.vmap(in_slot)(np.arange(problem.users, dtype=np.int32))
+    return jax.vmap(in_slot)(jnp.arange(problem.users, dtype=np.int32))
 
 
 def _traced_shapes(abstract: Problem) -> ProblemShapes:

@@ -23,6 +23,7 @@ from psagml.runner.padding import Size, padded, trimmed
 from psagml.runner.progress import Arrays
 from psagml.runner.sources import for_device
 from psagml.scoring import validation
+from psagml.scoring.feasibility import violations
 from psagml.scoring.scores import evaluate_batch
 
 # How many complex numbers the realizations under one `vmap` may work on. A CPU is fastest when they fit its cache.
@@ -61,9 +62,7 @@ def _check_designs(name: str, indices: Int[np.ndarray, " B"], problems: Problem,
     is_undefined = np.isnan(found["value"])
     if is_undefined.any():
         raise InputError(f"the objective is NaN at the design for realization {indices[is_undefined.argmax()]}")
-    violations = list(
-        validation.violations(problems, found["W"], found["v_t"], found["v_r"], Solution.of(found).variables)
-    )
+    violations = list(violations(problems, found["W"], found["v_t"], found["v_r"], Solution.of(found).variables))
     if violations:
         first = violations[0]
         raise InputError(

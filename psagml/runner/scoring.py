@@ -24,7 +24,7 @@ def score_designs(
     W: Shaped[np.ndarray, "B Nt S"],
     v_t: Shaped[np.ndarray, "B N"],
     v_r: Shaped[np.ndarray, "B N"],
-    variables: Variables = None,
+    variables: Variables | None = None,
 ) -> Solution:
     """The designs with their scores, in float64, since they may have deeper nulls than float32 can show.
 

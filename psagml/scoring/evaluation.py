@@ -16,8 +16,8 @@ from psagml.model.precision import in_native_format, prepare_problem, with_defau
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_design_shapes, check_shapes
 from psagml.model.solution import Solution
-from psagml.scoring.scores import checked_variables, evaluate_batch, score_design
 from psagml.scoring.formulation import check_formulation, time_share_warnings
+from psagml.scoring.scores import checked_variables, evaluate_batch, score_design
 from psagml.scoring.user_code import closes_over_a_trace
 
 
@@ -51,7 +51,9 @@ def evaluate_design(problem: Problem, design: Design) -> Solution:
     # From the arrays as they were given, which may have more digits than JAX has kept.
     given = with_coefficients(problem, design)
     W, v_t, v_r = (np.asarray(part, complex)[None] for part in (given.W, given.v_t, given.v_r))
-    variables = {name: np.asarray(value)[None] for name, value in {**in_jax.variables, **(given.variables or {})}.items()}
+    variables = {
+        name: np.asarray(value)[None] for name, value in {**in_jax.variables, **(given.variables or {})}.items()
+    }
     found = evaluate_batch(without_reflects_in_slots(with_defaults(problem)), W, v_t, v_r, variables)[0]
     real = prepared.weights.dtype
     found = jax.tree.map(lambda leaf: jnp.asarray(leaf, real if leaf.dtype == float else None), found)

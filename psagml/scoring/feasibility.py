@@ -53,7 +53,9 @@ def effective_limit(xp: ArrayModule, problem: Problem, bound: Bound, shape: tupl
     return xp.where(limit == 0, negligible, limit)
 
 
-def entries_met(xp: ArrayModule, problem: Problem, bound: Bound, value: Float[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
+def entries_met(
+    xp: ArrayModule, problem: Problem, bound: Bound, value: Float[AnyArray, "..."]
+) -> Bool[AnyArray, "..."]:
     """Whether each entry of the metric meets the bound, to the tolerance. A NaN never does."""
     limit = effective_limit(xp, problem, bound, xp.shape(value))
     slack = TOLERANCE * xp.where(xp.isfinite(limit), xp.abs(limit), 0)
@@ -96,7 +98,9 @@ class Violation(NamedTuple):
     realizations: int  # how many break it
 
 
-def _largest_spent(problems: Problem, W: Complex[np.ndarray, "B Nt S"], variables: Variables) -> Float[np.ndarray, " B"]:
+def _largest_spent(
+    problems: Problem, W: Complex[np.ndarray, "B Nt S"], variables: Variables
+) -> Float[np.ndarray, " B"]:
     """The power of all beams, in the time slot that has the most."""
     count, slots = len(W), problems.users if problems.in_slots else 1
     if problems.in_slots:
@@ -133,4 +137,6 @@ def violations(
 ) -> list[Violation]:
     """The constraints of the budget and of the surface that a batch of designs breaks by more than the tolerance."""
     overspent = _largest_spent(problems, W.astype(complex), variables or {}) / problems.power - 1
-    return _broken({"the power budget, ‖W‖² / power ≤ 1": overspent}) + surface_violations(problems, v_t, v_r, variables)
+    return _broken({"the power budget, ‖W‖² / power ≤ 1": overspent}) + surface_violations(
+        problems, v_t, v_r, variables
+    )

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun
 from jaxtyping import Array
 
 from psagml.aliases import Metrics, PyTree
@@ -86,7 +86,7 @@ def _all_user_code(problem: Problem) -> PyTree:
 
 def _traced(problem: Problem) -> tuple[ClosedJaxpr, list[jax.ShapeDtypeStruct]]:
     leaves, structure = jax.tree.flatten(abstract_problem(problem))
-    return jax.make_jaxpr(lambda *leaves: _all_user_code(structure.unflatten(leaves)))(*leaves), leaves
+    return jax.make_jaxpr(lambda *leaves: _all_user_code(jax.tree.unflatten(structure, leaves)))(*leaves), leaves
 
 
 def _walk(program: object) -> Iterator[object]:
@@ -141,7 +141,7 @@ def user_code_digest(problem: Problem) -> str | None:
         return None
     content = hashlib.sha256()
     for part in _walk(program):  # JAX may pass a constant as an argument, and then the lowered text lacks its values
-        if not isinstance(part, jax.extend.core.Primitive):
+        if not isinstance(part, Primitive):
             content.update(_bytes_of(part))  # type: ignore[arg-type]
         elif "callback" in part.name:
             return None

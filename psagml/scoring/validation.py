@@ -88,7 +88,9 @@ def _with_checked_arrays(problems: Problem) -> Problem:
     no_bound = {bound.name: np.inf if bound.upper else -np.inf for bound in bounds_of(problems)}
     no_bound.pop("min_rates", None)  # 0 switches that one off
     given = fields.arrays(problems)
-    checked = {name: _checked_array(name, value, declaration[name], no_bound.get(name)) for name, value in given.items()}
+    checked = {
+        name: _checked_array(name, value, declaration[name], no_bound.get(name)) for name, value in given.items()
+    }
     return fields.with_arrays(problems, checked)
 
 

@@ -53,7 +53,9 @@ class Active(System):
         arriving = problem.power * abs2(problem.G).mean(1) + self.surface_noise_power + _TINY
         affordable = jnp.minimum(most_each / arriving, most_in_all / arriving.sum())
         first_gains = jnp.clip(jnp.minimum(most_gain, affordable), *_FIRST_GAINS)
-        return {"gain": Gain(first_gains, jnp.where(affordable > 0, most_gain, 0))}  # a cap of 0 switches an element off
+        return {
+            "gain": Gain(first_gains, jnp.where(affordable > 0, most_gain, 0))
+        }  # a cap of 0 switches an element off
 
     def metrics(self, problem: Problem, design: Design) -> dict[str, Array]:
         gain = abs2(design.v_t) + abs2(design.v_r)

@@ -5,7 +5,6 @@ from psagml.model.problem import Problem
 from psagml.model.spaces import Beams, Space
 from psagml.model.system import System
 
-
 _MOST_BEAMS = 512
 
 

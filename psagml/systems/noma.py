@@ -87,9 +87,7 @@ class Noma(System):
         place = jnp.where(design.variables["order"][None] == users[:, None], users[None], 0).sum(1)
         return (groups[:, None] == groups[None]) & (place[:, None] >= place[None])
 
-    def decode(
-        self, problem: Problem, design: Design, heard: Reception, rates: Float[Array, " K"]
-    ) -> dict[str, Array]:
+    def decode(self, problem: Problem, design: Design, heard: Reception, rates: Float[Array, " K"]) -> dict[str, Array]:
         decodes = self._decodes(problem, design)
         # Entry (j, k) is all that disturbs message k at user j: the messages that are not yet cancelled, and the floor.
         disturbance = jnp.where(decodes[None], 0, heard.signals[:, None]).sum(2) + heard.floor[:, None]

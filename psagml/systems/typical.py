@@ -20,7 +20,10 @@ def _case(**settings: Any) -> Scenario:
 
 CASES = {
     "limits": _case(
-        antennas=6, at_most={"antenna_power": BUDGET / 6, "received_power": NOISE / 20}, **_TWO_LISTENERS, **_WEAK_DIRECT
+        antennas=6,
+        at_most={"antenna_power": BUDGET / 6, "received_power": NOISE / 20},
+        **_TWO_LISTENERS,
+        **_WEAK_DIRECT,
     ),
     "sensing": _case(antennas=6, users_t=1, listeners_t=2, listeners_r=1, at_least={"received_power": 40 * NOISE}),
     "harvest": _case(users_t=1, objective="harvest", min_rates=3.0, **_TWO_LISTENERS),
@@ -31,7 +34,9 @@ CASES = {
     "noma": _case(system="noma", objective="max-min", **_OVERLOADED),
     "noma in pairs": _case(system=Noma(groups="strong-weak"), min_rates=0.5, **_OVERLOADED),
     "rsma": _case(system="rsma", objective="max-min", **_OVERLOADED),
-    "extra-beams": _case(antennas=6, users_t=1, system="extra-beams", objective="sensing", min_rates=2.0, **_TWO_LISTENERS),
+    "extra-beams": _case(
+        antennas=6, users_t=1, system="extra-beams", objective="sensing", min_rates=2.0, **_TWO_LISTENERS
+    ),
 }
 # The cases that the shipped LSTM is not trained on, so that they show how well it transfers.
 LEFT_OUT = ("secrecy", "rsma")

@@ -31,7 +31,7 @@ from psagml.numerics.linalg import abs2, matmul, peak, scale
 from psagml.optim.multistart import across_lanes
 from psagml.physics.channel import receivers_of
 from psagml.physics.hooks import spaces_of
-from psagml.physics.metrics import design_of
+from psagml.physics.transmit import with_beams
 
 Blocks = dict[str, Array]
 KINDS = Strides._fields
@@ -319,7 +319,7 @@ class Coordinates:
                 variables[name] = jnp.zeros(space.shape_for(problem), dtype)
             elif space.reported:
                 variables[name] = space.value(spare[f".{name}"])
-        beams = design_of(self.spaces, W, v[0], v[1], variables).beams
+        beams = with_beams(self.spaces, Design(W, v[0], v[1], variables)).beams
         same_slot = (self.slots[1][:, None] == self.slots[1][None]).astype(self.dtype)
         spent = matmul(same_slot, abs2(scale(beams, jax.lax.rsqrt(problem.power))).sum(0))
         beams = scale(beams, jax.lax.rsqrt(jnp.maximum(spent, 1) * problem.power)[None])

@@ -20,7 +20,8 @@ from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 from psagml.numerics.linalg import matmul
 from psagml.optim.multistart import LANES, Landscape, Rule
-from psagml.physics import slots
+from psagml.physics.combine import for_each_slot
+from psagml.physics.slots import joined_design
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,8 +64,8 @@ class General(Method):
     ) -> SearchResult:
         """With the surface `held` at these coefficients, if they are given."""
         if problem.in_slots:
-            each = slots.for_each_slot(functools.partial(self._in_slot, key, held), problem, start)
-            return SearchResult(slots.joined(each.design), matmul(problem.weights, each.history) / problem.users)
+            each = for_each_slot(functools.partial(self._in_slot, key, held), problem, start)
+            return SearchResult(joined_design(each.design), matmul(problem.weights, each.history) / problem.users)
         coordinates, tuning = Coordinates(problem, self.tuning, held), self.tuning
         steps = tuning.steps if self.steps is None else self.steps
         if start is None:
