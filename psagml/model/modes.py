@@ -82,7 +82,10 @@ class Mode:
         return v
 
     def on_surfaces(self, sizes: tuple[int, ...]) -> "Mode":
-        """The mode of stacked surfaces with these numbers of elements. It differs only if an element's place matters."""
+        """The mode of stacked surfaces with these numbers of elements.
+
+        It differs only if an element's place matters.
+        """
         return self
 
 

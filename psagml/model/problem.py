@@ -145,7 +145,10 @@ class Problem(Batchable):
         return tidy
 
     def _absent_links(self) -> dict[str, Any]:
-        """Zeros in place of the links that were left out. A field that is no matrix is an axis for `vmap`, and stays."""
+        """Zeros in place of the links that were left out.
+
+        A field that is no matrix is an axis for `vmap`, and stays.
+        """
         absent_sides = [name for name in ("H_t", "H_r") if getattr(self, name) is None]
         if self.G is None and len(absent_sides) == 2 and np.ndim(self.H_d) > 1:
             if self.surface not in (Surface(), Surface("none")):

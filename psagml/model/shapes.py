@@ -1,4 +1,7 @@
-"""Checks that the arrays of a problem, and of a design for it, agree in size. They read no values, so work in a trace."""
+"""Checks that the arrays of a problem, and of a design for it, agree in size.
+
+They read no values, so work in a trace.
+"""
 
 import numpy as np
 

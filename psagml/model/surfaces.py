@@ -42,7 +42,10 @@ def _squared_lengths(coordinates: Float[Array, "4 ..."], each_side: bool) -> Flo
 
 
 def _equalised(gradient: Float[Array, "4 N"], each_side: bool) -> Float[Array, "4 N"]:
-    """The gradient with nearly unit length for each element. Faint ones keep less, since their direction is unsteady."""
+    """The gradient with nearly unit length for each element.
+
+    Faint ones keep less, since their direction is unsteady.
+    """
     squares = _squared_lengths(gradient, each_side)
     return gradient * jax.lax.rsqrt(squares + squares.mean(1, keepdims=True) + _TINY)
 
@@ -201,7 +204,9 @@ class Surface:
         return [(group, share) for group, share in sides if group.stop > group.start]
 
     def sharing(self, users_t: int, users: int) -> tuple[Bool[np.ndarray, "K K"], Float[np.ndarray, " K"]]:
-        """Which users are served in the same time slot, and so hear each other's beams; and each one's share of the time."""
+        """Which users are served in the same time slot, and so hear each other's beams; and each one's share of the
+        time.
+        """
         together, shares = np.zeros((users, users), bool), np.zeros(users)
         for group, share in self.slots(users_t, users):
             together[group, group] = True
@@ -228,7 +233,9 @@ def as_surface(surface: Surface | str) -> Surface:
 def energy_splitting(
     split: Float[Array, " N"], theta_t: Float[Array, " N"], theta_r: Float[Array, " N"]
 ) -> Complex[Array, "2 N"]:
-    """The coefficients in the PSA-GML paper's angles: v_t = cos(split) exp(j theta_t), v_r = sin(split) exp(j theta_r)."""
+    """The coefficients in the PSA-GML paper's angles: v_t = cos(split) exp(j theta_t), v_r = sin(split) exp(j
+    theta_r).
+    """
     cos, sin = cos_sin(jnp.stack([split, theta_t, theta_r]))
     phasors = jax.lax.complex(cos[1:], sin[1:])
     return scale(phasors, jnp.stack([cos[0], sin[0]]))

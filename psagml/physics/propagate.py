@@ -1,4 +1,5 @@
-"""Stage 3: what arrives at each receiver. That is the beams, the elements' noise, and what a channel error lets through.
+"""Stage 3: what arrives at each receiver. That is the beams, the elements' noise, and what a channel error lets
+through.
 
 Everything here is in units of the noise: amplitudes over √noise_power, and powers over noise_power. In watts, the
 product of two powers would underflow float32.
@@ -49,7 +50,9 @@ def _with_extra_digits(
 def _through_elements(
     problem: Problem, design: Design, gains: Float[Array, "receivers N"], entering: Float[Array, "N signals"]
 ) -> Float[Array, "receivers signals"]:
-    """Σ_n gains[r, n] |v_n|² entering[n, j]: the power at receiver r of a signal that is uncorrelated across elements."""
+    """Σ_n gains[r, n] |v_n|² entering[n, j]: the power at receiver r of a signal that is uncorrelated across
+    elements.
+    """
     reflects = receivers_of(problem).reflects
     by_side = jnp.concatenate([jnp.where(reflects, 0, gains), jnp.where(reflects, gains, 0)], axis=1)
     leaving = jnp.concatenate([abs2(v)[:, None] * entering for v in (design.v_t, design.v_r)])

@@ -1,4 +1,6 @@
-"""Orthogonal access, where each user has a time slot and a design of its own: the problem and the design of one slot."""
+"""Orthogonal access, where each user has a time slot and a design of its own: the problem and the design of one
+slot.
+"""
 
 import dataclasses
 from typing import Any

@@ -62,9 +62,9 @@ def _check_designs(name: str, indices: Int[np.ndarray, " B"], problems: Problem,
     is_undefined = np.isnan(found["value"])
     if is_undefined.any():
         raise InputError(f"the objective is NaN at the design for realization {indices[is_undefined.argmax()]}")
-    violations = list(violations(problems, found["W"], found["v_t"], found["v_r"], Solution.of(found).variables))
-    if violations:
-        first = violations[0]
+    broken = violations(problems, *Solution.of(found).parts)
+    if broken:
+        first = broken[0]
         raise InputError(
             f"{name} gave a design that breaks {first.constraint}, by {first.amount:.3g}, "
             f"for realization {indices[first.realization]}"

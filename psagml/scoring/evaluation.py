@@ -1,4 +1,6 @@
-"""The public way to score a design: `evaluate` checks what it is given, and picks the most precise arithmetic it can."""
+"""The public way to score a design: `evaluate` checks what it is given, and picks the most precise arithmetic it
+can.
+"""
 
 import dataclasses
 import warnings

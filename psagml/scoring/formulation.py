@@ -1,4 +1,7 @@
-"""Whether a problem's systems, bounds and objective make sense together. These checks read shapes, and compile nothing."""
+"""Whether a problem's systems, bounds and objective make sense together.
+
+These checks read shapes, and compile nothing.
+"""
 
 import dataclasses
 

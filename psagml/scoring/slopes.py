@@ -117,8 +117,8 @@ def nan_slope_warnings(problem: Problem, design: Design) -> list[str]:
     arguments = prepare_problem(problem), jax.tree.map(jnp.asarray, design)
     return [
         f"the slope of {culprit} is NaN or infinite at the design that was found, so the search took it for 0 and "
-        "the design may be poor. Such slopes arise from sqrt, log, abs of a complex number or linalg.norm at 0, even in "
-        "the branch of a jnp.where that is not taken; add a small constant inside the function"
+        "the design may be poor. Such slopes arise from sqrt, log, abs of a complex number or linalg.norm at 0, even "
+        "in the branch of a jnp.where that is not taken; add a small constant inside the function"
         for culprit, is_bad in call_compiled(name, _bad_slopes, *arguments, options=options).items()
         if is_bad
     ]

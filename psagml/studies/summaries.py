@@ -79,7 +79,7 @@ def _value_name(result: Result) -> tuple[str, str] | None:
 def _scalar_metrics(result: Result) -> list[str]:
     """Their columns."""
     metrics = result.run.solutions.metrics
-    return [name for name in metric_samples(result) if np.ndim(metrics.get(name.removeprefix("metric_"))) == 1]
+    return [name for name in metric_samples(result) if np.ndim(metrics.get(name.removeprefix("metric_"), 0)) == 1]
 
 
 def _gains(rows: Sequence[Row]) -> list[str]:

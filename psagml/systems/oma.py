@@ -13,8 +13,8 @@ class Oma(System):
     of slots. A metric's entry for one user is that of the user's own slot, and any other entry is the mean over the
     slots. Every bound holds in each slot.
 
-    Each slot is optimised by itself: for `energy`, `power`, `harvest` or `sensing` if that is the objective, and otherwise
-    for its user's rate.
+    Each slot is optimised by itself: for `energy`, `power`, `harvest` or `sensing` if that is the objective, and
+    otherwise for its user's rate.
     """
 
     name = "oma"

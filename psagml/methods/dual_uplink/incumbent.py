@@ -44,7 +44,10 @@ def standing(key: PRNGKeyArray, problem: Problem, design: Design) -> tuple[Bool[
 
 
 def best_of(key: PRNGKeyArray, problem: Problem, designs: list[Design]) -> Design:
-    """The best by the scores that a solve with this key reports. A feasible one comes first, and the earlier wins a tie."""
+    """The best by the scores that a solve with this key reports.
+
+    A feasible one comes first, and the earlier wins a tie.
+    """
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *designs)
     feasible, merit = jax.vmap(lambda design: standing(key, problem, design))(stacked)
     best = jnp.argmax(jnp.where(feasible == feasible.any(), jnp.maximum(merit, jnp.finfo(merit.dtype).min), -jnp.inf))
