@@ -1,86 +1,104 @@
 """The slope of an optimum that bounds or kinks hold in place: that of the Lagrangian, with the design fixed.
 
-The multipliers are found by settling the design again under the general search. Its iterates circle the optimum, and
-their mean slope in the design is 0. So the mean of their Lagrangians weights every bound, and every side of a kink, as
-the optimum does.
+The multipliers are found by letting the design settle again under the general search. Its iterates circle the optimum,
+and their mean slope in the design is 0. So the mean of their Lagrangians weights every bound, and every side of a kink,
+as the optimum does.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Complex, Float
 
 from psagml.backend.meshes import on_each_device
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.landscape import landscape_of
+from psagml.methods.general.stages import pricing_stage
+from psagml.methods.general.starts import allowed_design, point_at, random_point
 from psagml.methods.general.tuning import TUNING
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.optim import lagrangian, multistart
+from psagml.optim.multistart import Population
 
-SETTLING, AVERAGED = 600, 64  # steps
+SETTLING, AVERAGED = 600, 64  # the steps in which the design settles, and those after them whose mean is taken
+_PHASE_OF_ZERO = 1e-30  # added to coordinates, so that a coefficient of 0 has a phase to round
 
 
-def zero_for_each(flags: Array, dtype: Any) -> Array:
-    """Unlike a constant it is batched under `vmap`, where a shared 0 would get the sum of all the batch's slopes."""
+class _Iterates(NamedTuple):
+    points: Float[Array, "coordinates iterates"]
+    prices: Float[Array, "bounds iterates"]  # what the objective would gain for each unit of a bound's excess
+
+
+def zero_for_each(flags: Bool[Array, ""], dtype: DTypeLike) -> Float[Array, ""]:
+    """0. Unlike a constant it is batched under `vmap`, where a shared 0 would get the sum of all the batch's slopes."""
     return jnp.where(flags, jnp.zeros((), dtype), 0)
 
 
 @jax.custom_vjp
-def _slope_alone(value: Array, known: Array) -> Array:
-    """0, with the value's slope. Where that is not `known`, using it gives NaN."""
-    return zero_for_each(known & (value > 0), value.dtype)
+def _slope_alone(value: Array, is_known: Array) -> Array:
+    """0, with the value's slope. Where that is not known, using it gives NaN."""
+    return zero_for_each(is_known & (value > 0), value.dtype)
 
 
-_slope_alone.defvjp(
-    lambda value, known: (_slope_alone(value, known), known),
-    lambda known, slope: (jnp.where(known | (slope == 0), slope, np.nan), None),
-)
+def _slope_alone_forward(value: Array, is_known: Array) -> tuple[Array, Array]:
+    return _slope_alone(value, is_known), is_known
 
 
-def _settled(problem: Problem, design: Design, held: Array | None) -> tuple[tuple[Array, Array], Array]:
-    """The last iterates with their prices, and the bounds' scales."""
-    coordinates, rule = Coordinates(problem, TUNING, held), TUNING.adam()
-    landscape, stage = landscape_of(coordinates), TUNING.pricing(SETTLING)
-    spare = coordinates.at_random(jnp.ones(coordinates.size, coordinates.dtype), jnp.array(0), 1)
-    point = landscape.confine(coordinates.at_design(coordinates.admitted(design, spare), spare)[:, None])
-
-    def settle(climbers: multistart.Climbers, taken: Array) -> tuple[multistart.Climbers, Any]:
-        now = multistart.setting_at(stage, taken, jnp.zeros(1, point.dtype))
-        after, (reading, over, _) = multistart.step(landscape, rule, climbers, now)
-        forces = lagrangian.forces(over + now.margin[None], climbers.multipliers, now.penalty[None])
-        return after, (climbers.points[:, 0], reading.unit * forces[:, 0])
-
-    def keep_last(carry: tuple[Any, Any], taken: Array) -> tuple[tuple[Any, Any], None]:
-        climbers, seen = settle(carry[0], taken)
-        return (climbers, jax.tree.map(lambda kept, new: kept.at[:, taken % AVERAGED].set(new), carry[1], seen)), None
-
-    blank: Any = tuple(jnp.zeros((size, AVERAGED), point.dtype) for size in (len(point), len(landscape.limits)))
-    first = multistart.init(len(landscape.limits), point, multistart.first_state(rule, point)), blank
-    (climbers, seen), _ = jax.lax.scan(keep_last, first, jnp.arange(SETTLING + AVERAGED))
-    return seen, climbers.scales
+def _slope_alone_backward(is_known: Array, slope: Array) -> tuple[Array, None]:
+    return jnp.where(is_known | (slope == 0), slope, np.nan), None
 
 
-def priced(problem: Problem, design: Design, feasible: Array, moves_surface: bool, hold: Callable[[Any], Any]) -> Array:
-    """0, with the slope of the optimised value.
+_slope_alone.defvjp(_slope_alone_forward, _slope_alone_backward)
+
+
+def _settled(
+    problem: Problem, design: Design, held: Complex[Array, "2 N"] | None
+) -> tuple[_Iterates, Float[Array, "bounds 1"]]:
+    """The last iterates of a search that begins at the design, and the scales of the bounds."""
+    coordinates, rule, stage = Coordinates(problem, TUNING, held), TUNING.adam(), pricing_stage(TUNING, SETTLING)
+    landscape = landscape_of(coordinates)
+    fallback = random_point(coordinates, jnp.ones(coordinates.size, coordinates.dtype), jnp.array(0), count=1)
+    point = point_at(coordinates, allowed_design(coordinates, design, fallback), fallback)
+    points, bounds = landscape.confine(point[:, None]), len(landscape.limits)
+
+    def settle(carry: tuple[Population, _Iterates], taken: Array) -> tuple[tuple[Population, _Iterates], None]:
+        before, kept = carry
+        now = multistart.setting_at(stage, taken, jnp.zeros(1, points.dtype))
+        after, (reading, excesses, _) = multistart.step(landscape, rule, before, now)
+        forces = lagrangian.forces(excesses + now.margin[None], before.multipliers, now.penalty[None])
+        latest = _Iterates(before.points[:, 0], reading.unit * forces[:, 0])
+        return (after, jax.tree.map(lambda all_, one: all_.at[:, taken % AVERAGED].set(one), kept, latest)), None
+
+    blank = _Iterates(jnp.zeros((len(points), AVERAGED), points.dtype), jnp.zeros((bounds, AVERAGED), points.dtype))
+    first = multistart.init(bounds, points, multistart.first_state(rule, points))
+    (last, iterates), _ = jax.lax.scan(settle, (first, blank), jnp.arange(SETTLING + AVERAGED))
+    return iterates, last.scales
+
+
+def priced(
+    problem: Problem, design: Design, feasible: Bool[Array, ""], moves_surface: bool, hold: Callable[[Array], Array]
+) -> Float[Array, ""]:
+    """0, with the slope that the optimised value has in the problem. It is NaN for a design that is not feasible.
 
     Args:
+        moves_surface: Whether the method optimised the surface.
         hold: Makes an array a constant to the first derivative.
     """
-    v = jnp.stack([design.v_t, design.v_r])
-    fixed, held = jax.lax.stop_gradient((problem, design)), None
+    held = None
     if problem.surface.discrete or not moves_surface:
-        surface = problem.hardware
-        held = jax.lax.stop_gradient(surface.coefficients(surface.normalised(surface.coordinates(v) + 1e-30)))
-    seen, scales = on_each_device(_settled, *fixed, held)
-    points, prices = jax.tree.map(hold, seen)
+        surface, v = problem.hardware, jax.lax.stop_gradient(jnp.stack([design.v_t, design.v_r]))
+        held = surface.coefficients(surface.normalised(surface.coordinates(v) + _PHASE_OF_ZERO))
+    iterates, scales = on_each_device(_settled, *jax.lax.stop_gradient((problem, design)), held)
+    points, prices = jax.tree.map(hold, iterates)
 
-    moving = landscape_of(Coordinates(problem, TUNING, held))
-    reading = moving.read(points, jnp.asarray(TUNING.pricing(SETTLING).sharpness[1], points.dtype), True)
-    over = multistart.excesses(moving, reading, jnp.broadcast_to(scales, prices.shape))
-    mean = (reading.value - (prices * over).sum(0)).mean()
-    return _slope_alone(mean if objective_of(problem).maximised else -mean, feasible)
+    landscape = landscape_of(Coordinates(problem, TUNING, held))
+    reading = landscape.read(points, jnp.asarray(TUNING.pricing.sharpness[1], points.dtype), True)
+    excesses = multistart.excesses(landscape, reading, jnp.broadcast_to(scales, prices.shape))
+    mean_lagrangian = (reading.value - (prices * excesses).sum(0)).mean()
+    return _slope_alone(mean_lagrangian if objective_of(problem).maximised else -mean_lagrangian, feasible)

@@ -8,52 +8,53 @@ from jaxtyping import PRNGKeyArray
 from psagml.errors import InputError
 from psagml.methods.base import Method
 from psagml.methods.dual_uplink.method import Structured
+from psagml.model.bounds import PREFIXES
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.physics.shapes import infer_shapes
 from psagml.scoring.formulation import check_formulation
 
+# What is given up, one after another, until `structured` can solve what is left.
+_SIMPLIFICATIONS: list[dict[str, Any]] = [{"csi_error": 0.0}, {"objective": "wsr"}, {"min_rates": None}]
+
 
 def _without_optional_systems(problem: Problem) -> Problem | None:
-    bare = dataclasses.replace(problem, system=[system for system in problem.systems if not system.optional])
+    """None if the objective or another system needs what is taken out. Bounds on the metrics that go are dropped."""
+    simpler = dataclasses.replace(problem, system=[system for system in problem.systems if not system.optional])
     try:
-        known = infer_shapes(bare).metrics
-        kept: dict[str, Any] = {
-            side: {n: x for n, x in (getattr(bare, side) or {}).items() if n in known}
-            for side in ("at_most", "at_least")
-        }
-        check_formulation(bare := dataclasses.replace(bare, **kept))
-    except InputError:  # the objective or another system needs what was taken out
+        metrics, bounds = infer_shapes(simpler).metrics, {}
+        for field in PREFIXES:
+            bounds[field] = {name: limit for name, limit in (getattr(simpler, field) or {}).items() if name in metrics}
+        simpler = dataclasses.replace(simpler, **bounds)  # type: ignore[arg-type]
+        check_formulation(simpler)
+    except InputError:
         return None
-    return bare
+    return simpler
 
 
 def _for_the_dual_uplink(problem: Problem) -> Problem:
-    """With no bounds but those on the rates, and then with less and less until `structured` can honour it."""
-    surface = (
-        dataclasses.replace(problem.surface, time_share=0.5) if problem.surface.frees_time_share else problem.surface
-    )
-    unbounded = objective_of(problem).minimises_power and problem.min_rates is None
-    problem = dataclasses.replace(
-        problem, surface=surface, at_most=None, at_least=None, objective="wsr" if unbounded else problem.objective
-    )
-    changes: dict[str, Any] = {}
-    steps: list[dict[str, Any]] = [{}, {"csi_error": 0.0}, {"objective": "wsr"}, {"min_rates": None}]
-    for change in steps:
-        changes |= change
-        if Structured().honours(simpler := dataclasses.replace(problem, **changes)):
-            break
+    """The problem with no bounds but those on the rates, and with as much else as `structured` can honour."""
+    changes: dict[str, Any] = {"at_most": None, "at_least": None}
+    if problem.surface.frees_time_share:
+        changes["surface"] = dataclasses.replace(problem.surface, time_share=0.5)
+    if objective_of(problem).minimises_power and problem.min_rates is None:
+        changes["objective"] = "wsr"
+    simpler = dataclasses.replace(problem, **changes)
+    for simplification in _SIMPLIFICATIONS:
+        if not Structured().honours(simpler):
+            simpler = dataclasses.replace(simpler, **simplification)
     return simpler
 
 
 def simpler_solution(key: PRNGKeyArray, problem: Problem, general: Method) -> Design | None:
-    """The very design that the simpler problem gets by default with this key. None if there is no such problem."""
+    """The very design that a simpler problem gets by default with this key, or None if there is no such problem."""
     if any(system.optional for system in problem.systems):
-        if (bare := _without_optional_systems(problem)) is None:
+        simpler = _without_optional_systems(problem)
+        if simpler is None:
             return None
-        by_duality = objective_of(bare).built_in and Structured().honours(bare)
-        return (Structured() if by_duality else general).find(key, bare, None).design
+        suits_structured = objective_of(simpler).built_in and Structured().honours(simpler)
+        return (Structured() if suits_structured else general).find(key, simpler, None).design
     if problem.systems or objective_of(problem).needs_listeners:
         return None
     return Structured().find(key, _for_the_dual_uplink(problem), None).design

@@ -1,0 +1,154 @@
+"""Where the search's starts begin: at random, near another start, or at a design that was given."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+
+from psagml.methods.general.beams import Blocks, directions_for, mixing_for
+from psagml.methods.general.coordinates import Coordinates, Parts
+from psagml.model.bounds import named_bounds
+from psagml.model.design import Design
+from psagml.model.objectives import objective_of
+from psagml.model.spaces import Beams, Simplex
+from psagml.model.surfaces import as_coordinates
+from psagml.numerics.linalg import abs2, matmul, scale
+from psagml.optim.multistart import across_lanes
+from psagml.optim.multistart.landscape import Points
+from psagml.physics.transmit import with_beams
+
+Point = Float[Array, " coordinates"]
+
+_FULL_SCATTER_FROM = 15  # with fewer starts than this, even the last one scatters less than the most
+_LEAST_PRIORITY = 1e-6  # of the largest weight, so that a user of no weight still has a level
+_WANTED_MIXING = 0.5  # the deviation of an entry of X that should not be near 0
+_FREE_OF_STREAM, _FREE_OF_FURTHER_BEAM = 0.01, 0.1  # the deviation of the length of a column of F
+_LISTENERS_LOG_WEIGHT = -2.0  # at a given design, whose own nulls are kept whatever the weights
+_LEAST_SHARE, _LEAST_SPENT = 1e-8, 1e-17  # of a beam in its slot and of a slot in the budget, for their logarithms
+_SWITCHED_OFF = 1e-12  # a beam with this share of the strongest one's power has no direction worth keeping
+_PHASE_OF_ZERO = 1e-9  # added to coordinates, so that a coefficient of 0 has a phase to round
+_NUDGE = 1e-6  # of a random start, so that a side with no energy still has a gradient
+_TINY = 1e-30  # against dividing by 0
+
+
+def _random_mixing(coordinates: Coordinates, noise: Array, lateness: Array) -> Float[Array, "2 receivers beams"]:
+    """Each stream begins at one of its user's antennas, and a further beam at the receivers to which it is of use."""
+    problem, layout = coordinates.problem, coordinates.layout
+    rows, columns = np.indices(layout.owned.shape)
+    is_first = layout.owned & (rows % problem.user_antennas == columns % problem.user_streams)
+    # A beam that the users decode is for them, and any other further beam is for the listeners.
+    is_wanted = ~layout.is_stream[None] & (layout.is_user[:, None] == layout.cancelled[None])
+    if problem.user_antennas > 1:
+        is_wanted |= layout.owned
+    X = noise * jnp.where(is_wanted, _WANTED_MIXING, coordinates.tuning.scatter.mixing * lateness)[None]
+    return mixing_for(coordinates.scales, X + np.stack([is_first, np.zeros_like(is_first)]).astype(coordinates.dtype))
+
+
+def random_point(coordinates: Coordinates, noise: Point, number: Int[Array, ""], count: int, neutral: bool = False) -> Point:
+    """The start of this number among `count`, from standard normal noise.
+
+    Later starts scatter the powers more, since the local optima differ most in who is served.
+
+    Args:
+        neutral: Whether the start is the same for every objective.
+    """
+    problem, layout, scatter, dtype = coordinates.problem, coordinates.layout, coordinates.tuning.scatter, coordinates.dtype
+    drawn, objective = coordinates.split(noise, scaled=False), objective_of(problem)
+    lateness = (number / max(count - 1, _FULL_SCATTER_FROM)).astype(dtype)
+
+    priorities = jnp.zeros(len(layout.is_stream), dtype)
+    if objective.follows_weights and not neutral:
+        of_users = jnp.log(problem.weights / problem.weights.max() + _LEAST_PRIORITY)
+        priorities = priorities.at[: problem.columns].set(jnp.repeat(of_users, problem.user_streams))
+    may_save_power = any(bound.upper for bound in named_bounds(problem)) or not (objective.spends_all or neutral)
+    free = np.where(layout.is_stream, _FREE_OF_STREAM, _FREE_OF_FURTHER_BEAM).astype(dtype)
+    blocks = drawn | {
+        "weights": drawn["weights"] * jnp.where(layout.is_user, scatter.weights, scatter.listeners).astype(dtype),
+        "levels": priorities + drawn["levels"] * jnp.where(layout.is_stream, scatter.levels * lateness, 1),
+        "back_off": -jnp.abs(drawn["back_off"]) * (scatter.back_off if may_save_power else 0) * lateness,
+        "mixing": _random_mixing(coordinates, drawn["mixing"], lateness),
+        "free": drawn["free"] * free[None, None] / problem.antennas**0.5,
+    }
+    for name, space in coordinates.searched.items():
+        blocks[f".{name}"] = space.start(drawn[f".{name}"], number)
+    return coordinates.joined(blocks)
+
+
+def random_points(coordinates: Coordinates, noise: Points, neutral: bool = False) -> Points:
+    """A random start for each lane of this standard normal noise."""
+    count = noise.shape[1]
+    one = functools.partial(random_point, coordinates, count=count, neutral=neutral)
+    return across_lanes(one)(noise, jnp.arange(count))
+
+
+def varied_point(coordinates: Coordinates, point: Point, noise: Point) -> Point:
+    """Another start near this point. A beam that was switched off may come back."""
+    blocks, drawn = coordinates.split(point), coordinates.split(noise, scaled=False)
+    variation = coordinates.tuning.variation
+    levels = jnp.maximum(blocks["levels"] - blocks["levels"].max(), -variation.revival)
+    blocks["levels"] = levels + variation.levels * drawn["levels"]
+    if coordinates.surface is not None:
+        blocks["surface"] = coordinates.surface.moved(blocks["surface"], drawn["surface"])
+    for name, space in coordinates.searched.items():
+        blocks[f".{name}"] = space.moved(blocks[f".{name}"], drawn[f".{name}"])
+    return coordinates.joined(blocks)
+
+
+def _allowed_coefficients(coordinates: Coordinates, given: Design) -> Complex[Array, "2 N"]:
+    """The nearest that the surface allows. If the elements amplify, each keeps its gain."""
+    hardware = coordinates.problem.hardware
+    v = jnp.stack([given.v_t, given.v_r]).astype(coordinates.problem.G.dtype)
+    length = jnp.sqrt(abs2(v).sum(0, keepdims=True))
+    unit = jnp.where(length > 0, scale(v, 1 / jnp.where(length > 0, length, 1)), 0.5**0.5)
+    passive = hardware.coefficients(hardware.coordinates(unit) + _PHASE_OF_ZERO) if coordinates.held is None else coordinates.held
+    if not coordinates.gains:
+        return passive
+    return scale(passive, length * jax.lax.rsqrt(abs2(passive).sum(0, keepdims=True) + _TINY))
+
+
+def _all_variables(coordinates: Coordinates, given: Design, fallback: Blocks) -> dict[str, Array]:
+    """Those of the given design. Any that it lacks add nothing if they can, and are otherwise the fallback's."""
+    dtypes = {complex: coordinates.problem.G.dtype, float: coordinates.dtype, int: np.int32}
+    variables = {}
+    for name, space in coordinates.spaces.items():
+        if name in given.variables and space.default() is None:
+            variables[name] = jnp.asarray(given.variables[name], dtypes[space.dtype])
+        elif isinstance(space, Beams | Simplex):
+            variables[name] = jnp.zeros(space.shape_for(coordinates.problem), dtypes[space.dtype])
+        elif space.reported:
+            variables[name] = space.value(fallback[f".{name}"])
+    return variables
+
+
+def allowed_design(coordinates: Coordinates, given: Design, fallback: Point) -> Design:
+    """The design nearest to a given one that the surface and the budget allow, with all of this problem's variables."""
+    problem, slots = coordinates.problem, coordinates.layout.beam_slots
+    v, variables = _allowed_coefficients(coordinates, given), _all_variables(coordinates, given, coordinates.split(fallback))
+    beams = with_beams(coordinates.spaces, Design(jnp.asarray(given.W, problem.G.dtype), v[0], v[1], variables)).beams
+    same_slot = (slots[:, None] == slots[None]).astype(coordinates.dtype)
+    spent_in_slot = matmul(same_slot, abs2(scale(beams, jax.lax.rsqrt(problem.power))).sum(0))
+    beams = scale(beams, jax.lax.rsqrt(jnp.maximum(spent_in_slot, 1) * problem.power)[None])
+    return coordinates.design(Parts(jnp.stack([beams.real, beams.imag]), as_coordinates(v), variables))
+
+
+def point_at(coordinates: Coordinates, design: Design, fallback: Point) -> Point:
+    """The point of an `allowed_design`. A beam with no power takes the direction that it has at the fallback."""
+    layout, spare = coordinates.layout, coordinates.split(fallback)
+    v, beams = jnp.stack([design.v_t, design.v_r]), scale(design.beams, jax.lax.rsqrt(coordinates.problem.power))
+    powers = abs2(beams).sum(0)
+    spent = jnp.stack([powers[layout.beam_slots == slot].sum() for slot in range(layout.slots)])
+    blocks = {
+        "weights": jnp.where(layout.is_user, 0, _LISTENERS_LOG_WEIGHT).astype(coordinates.dtype),
+        "levels": jnp.log(powers / (spent[layout.beam_slots] + _TINY) + _LEAST_SHARE),
+        "back_off": jnp.log(jnp.clip(spent, _LEAST_SPENT, 1)),
+    }
+    directions = directions_for(layout, coordinates.scales, coordinates.channel(as_coordinates(v)[..., None]), blocks, beams)
+    is_off = (powers < _SWITCHED_OFF * powers.max())[None, None]
+    blocks |= {name: jnp.where(is_off, spare[name], block) for name, block in directions.items()}
+    if coordinates.surface is not None:
+        blocks["surface"] = coordinates.surface.coordinates(v) + _NUDGE * spare["surface"]
+    for name, space in coordinates.searched.items():
+        blocks[f".{name}"] = space.coordinates(abs2(v).sum(0) if name in coordinates.gains else design.variables[name])
+    return coordinates.joined(blocks)
