@@ -3,11 +3,11 @@
 import math
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from psagml import training
+from psagml.aliases import PyTree
 from psagml.backend.cache.folders import cache_folder
 from psagml.channels.scenario import Scenario
 from psagml.cli import display, flags, inputs
@@ -29,12 +29,15 @@ from psagml.studies import comparison
 from psagml.training.mixture import Mixture
 from psagml.training.steps import HELD_OUT, LARGEST_POOL
 
+_MIXTURE_STREAM = 2**31 - 1  # folded into the seed's key, it gives one that training does not split off
 
-def _scenario_record(scenario: Scenario) -> dict[str, Any]:
+
+def _scenario_record(scenario: Scenario) -> dict[str, PyTree]:
     return vars(scenario) | {"system": name_of_system(scenario.system)}
 
 
-def _run_record(args: Namespace, source: Source) -> dict[str, Any]:
+def _run_record(args: Namespace, source: Source) -> dict[str, PyTree]:
+    """Return what a result's record says about its channels and its problem."""
     if isinstance(source, Generated):
         return {"channels": {"scenario": _scenario_record(source.scenario)}, **problem_record(source.first)}
     files = " + ".join(Path(path).name for path in args.channels)
@@ -43,13 +46,15 @@ def _run_record(args: Namespace, source: Source) -> dict[str, Any]:
 
 
 def _check_result_room(args: Namespace, source: Source, method: Solver) -> None:
+    """Refuse, before any work, a result that would be too large for its file."""
     check_room(args.out, "W", source.count * source.first.antennas * source.first.columns)
     check_room(args.out, "v_t", source.count * source.first.elements)
     for name, variable in infer_shapes(source.first).variables.items():
         check_room(args.out, name, source.count * math.prod(variable.shape))
     if args.history:  # only a trace of the method tells its length
         traced = jax.vmap(lambda problem: run_method(inputs.key_of(args), problem, method, history=True))
-        if (history := jax.eval_shape(traced, for_device(source.first)).history) is not None:
+        history = jax.eval_shape(traced, for_device(source.first)).history
+        if history is not None:
             check_room(args.out, "history", source.count * history.size, float)
 
 
@@ -59,13 +64,15 @@ def solve(args: Namespace, team: Team) -> None:
     if args.out is not None and team.leads:
         check_output(args.out, [*args.channels, args.checkpoint])
     source = inputs.source_of(args, flags.REALIZATIONS)
-    (method,) = inputs.methods_of(args, args.method and [args.method], [default_method(source.first).name]).values()
+    (method,) = inputs.methods_of(
+        args, [args.method] if args.method else None, [default_method(source.first).name]
+    ).values()
     check_method(method, source.first, args.track)
     if args.out is not None:
         _check_result_room(args, source, method)
     with display.runner(Path(f"{args.out}.progress") if args.out else cache_folder("progress"), team) as runner:
         run = run_batch(inputs.key_of(args), source, method, runner, args.history, args.track)
-        if run is None:
+        if run is None:  # another process gathers the results
             return
         display.summarise(run.solutions, getattr(source, "problems", source.first), comparison.channel_of(source))
         display.say(
@@ -73,7 +80,8 @@ def solve(args: Namespace, team: Team) -> None:
         )
         if run.resumed:
             display.say(f"  resumed: {run.resumed} realizations were already finished")
-        if notice := limit_notice(run.solutions):
+        notice = limit_notice(run.solutions)
+        if notice:
             display.warn(notice)
         if args.out is not None:
             how = {"settings": settings_of(method), "seed": args.seed, "track": args.track}
@@ -92,22 +100,22 @@ def channels(args: Namespace, team: Team) -> None:
     display.describe(problems, count, {})
 
 
-def _training_data(args: Namespace, method: str, count: int) -> Any:
+def _training_data(args: Namespace, method: str, count: int) -> PyTree:
+    """Return the files' channels or the flags' scenario. With neither, some methods train on a mixture."""
     if args.channels:
         return inputs.stored_problems(args)
     scenario = inputs.scenario_of(args)
     if method in ("structured", "psa-gml-plus") and not inputs.given(args, flags.SCENARIO):
         display.say("Training on a mixture of sizes, SNRs, weights, fading models and direct links")
-        return Mixture(jax.random.fold_in(inputs.key_of(args), 2**31 - 1), min(count, HELD_OUT + LARGEST_POOL))
-    display.say(
-        f"Training on {scenario.channel} channels" + "".join(f", {n} {v}" for n, v in scenario.changes().items())
-    )
+        return Mixture(jax.random.fold_in(inputs.key_of(args), _MIXTURE_STREAM), min(count, HELD_OUT + LARGEST_POOL))
+    changes = [f"{name} {value}" for name, value in scenario.changes().items()]
+    display.say(", ".join([f"Training on {scenario.channel} channels", *changes]))
     return scenario
 
 
 def train(args: Namespace, team: Team) -> None:
     check_writable(args.out, [*args.channels, args.checkpoint])
-    ((name, method),) = inputs.methods_of(args, args.method and [args.method], ["psa-gml"]).items()
+    ((name, method),) = inputs.methods_of(args, [args.method] if args.method else None, ["psa-gml"]).items()
     count = inputs.realizations_of(args, training.SCENARIO_REALIZATIONS)
     data = _training_data(args, name, count)
 
@@ -124,7 +132,7 @@ def train(args: Namespace, team: Team) -> None:
                 display.say(f"step {latest.step:6d}: held-out {score(latest.wsr)}, {latest.gain:+.2%}")
 
         options = inputs.given(args, ("meta_steps", "batch_size", "learning_rate"))
-        trainee: Any = method
+        trainee: PyTree = method
         key = inputs.key_of(args)
         trained = training.train(key, trainee, data, realizations=count, report=report, out=args.out, **options)
     best = trained.weights.training

@@ -2,44 +2,49 @@
 
 import time
 from argparse import Namespace
-from typing import Any
 
 import jax
 
+from psagml.aliases import PyTree
 from psagml.channels.scenario import PROBLEM_SETTINGS
 from psagml.cli import display, flags, inputs
+from psagml.cli.values import sweep_value
 from psagml.errors import InputError
 from psagml.files.formats.atomic import make_folder
 from psagml.methods.registry import DEFAULT_METHOD, METHODS
 from psagml.model.bounds import PREFIXES
 from psagml.runner.sources import Generated
 from psagml.runner.team import Team
-from psagml.studies import comparison, curves, experiments, planning, settings, summaries, sweeps
+from psagml.studies import comparison, curves, planning, settings, summaries, sweeps
 from psagml.studies import reproduce as studies
+from psagml.studies.context import StudyContext
 
 
 def _curves(args: Namespace) -> dict[str, curves.Curve] | None:
-    """Without --methods: the default method under each of --curves, or else None for every default that is able."""
+    """Return every method under each of --curves. With neither flag, None leaves the choice to `planning.plan`."""
     if args.methods:
-        return curves.parse_curves(args.curves, inputs.methods_of(args, args.methods, []), flags.sweep_value)
-    return args.curves and curves.parse_curves(args.curves, {curves.DEFAULT: None}, flags.sweep_value)
+        return curves.parse_curves(args.curves, inputs.methods_of(args, args.methods, []), sweep_value)
+    if args.curves:
+        return curves.parse_curves(args.curves, {curves.DEFAULT: None}, sweep_value)
+    return None
 
 
 def _configure(args: Namespace) -> planning.Configure:
+    """Return the function that gives the flags' settings to the methods that are chosen by default."""
     return lambda names: inputs.methods_of(args, None, names)
 
 
-def _typed(args: Namespace) -> dict[str, Any]:
-    """The flags that a curve may set anew or have no use for."""
+def _typed_settings(args: Namespace) -> dict[str, PyTree]:
+    """Return the typed settings that a curve may replace, or have no use for."""
     names = settings.OF_ANY_PROBLEM if getattr(args, "channels", None) else flags.SCENARIO
     given, flat = inputs.given(args, [name for name in names if name not in PREFIXES]), inputs.flat_settings(args)
     inputs.refuse(args, given.keys() & flat.keys(), "is also given by --at-least or --set; give only one of them")
     return given | flat
 
 
-def _unposed(args: Namespace) -> Namespace:
-    """The flags that give the channels alone. The others may make sense only beside a curve or the swept setting."""
-    return Namespace(**vars(args) | dict.fromkeys((*PROBLEM_SETTINGS, *flags.DEMANDS)))
+def _channel_flags_only(args: Namespace) -> Namespace:
+    """Return the flags that decide the channels. The others may make sense only under some curves."""
+    return Namespace(**vars(args) | dict.fromkeys((*PROBLEM_SETTINGS, *flags.SYSTEM_AND_BOUNDS)))
 
 
 def _show(printed: summaries.Printed) -> None:
@@ -49,20 +54,19 @@ def _show(printed: summaries.Printed) -> None:
 
 
 def compare(args: Namespace, team: Team) -> None:
-    chosen, typed = _curves(args), _typed(args)
-    spare: dict[str, Any] = {}
+    chosen, typed = _curves(args), _typed_settings(args)
+    other_systems: dict[str, PyTree] = {}
     if args.curves:
-        source = inputs.source_of(_unposed(args), flags.REALIZATIONS, spare)
-        if posing := [
-            f"{name} {x}" for name, x in typed.items() if name in PROBLEM_SETTINGS or name not in flags.SCENARIO
-        ]:
-            display.say(f"  for the curves that have a use for them: {', '.join(posing)}")
+        source = inputs.source_of(_channel_flags_only(args), flags.REALIZATIONS, other_systems)
+        shared = [f"{name} {x}" for name, x in typed.items() if name in PROBLEM_SETTINGS or name not in flags.SCENARIO]
+        if shared:
+            display.say(f"  for the curves that have a use for them: {', '.join(shared)}")
     else:
         source = inputs.source_of(args, flags.REALIZATIONS)
-    common = planning.Common(typed, spare)
+    shared_settings = planning.SharedSettings(typed, other_systems)
     left_out = ("random-surface", "general")  # which stand in for random and structured where those are not able
     defaults = [curves.DEFAULT if name == DEFAULT_METHOD else name for name in METHODS if name not in left_out]
-    plan = planning.plan(source, chosen, defaults=defaults, common=common, configure=_configure(args))
+    plan = planning.plan(source, chosen, defaults=defaults, shared_settings=shared_settings, configure=_configure(args))
     baselines = comparison.baselines_of(plan.curves, args.baseline)
     with display.runner(None, team) as runner:
         runner.quick_compile = source.count <= flags.REALIZATIONS
@@ -73,17 +77,17 @@ def compare(args: Namespace, team: Team) -> None:
 
 
 def sweep(args: Namespace, team: Team) -> None:
-    over, typed = settings.setting_name(args.over), _typed(args)
-    for name in typed.keys() & ({"users_t", "users_r"} if over == "users" else {over}):
-        raise InputError(
-            f"{flags.flag(name) if name in flags.SCENARIO else name} cannot be given while {over} is swept"
-        )
-    values = [flags.sweep_value(over, text) for text in args.values]
+    over, typed = settings.setting_name(args.over), _typed_settings(args)
+    for name in ("users_t", "users_r") if over == "users" else (over,):
+        if name in typed:
+            spelled = flags.flag(name) if name in flags.SCENARIO else name
+            raise InputError(f"{spelled} cannot be given while {over} is swept")
+    values = [sweep_value(over, text) for text in args.values]
     # The other flags may make sense only beside the swept one, as --power-dbm does with --over channel.
     swept = {over: values[0]} if over in flags.SCENARIO and over not in PROBLEM_SETTINGS else {}
-    scenario = inputs.scenario_of(_unposed(args), **swept)
+    scenario = inputs.scenario_of(_channel_flags_only(args), **swept)
     source = Generated(inputs.key_of(args), scenario, inputs.realizations_of(args, sweeps.REALIZATIONS))
-    study = sweeps.Sweep(source, over, values, planning.Common(typed))
+    study = sweeps.Sweep(source, over, values, planning.SharedSettings(typed))
     plan = study.plan(_curves(args), args.baseline, configure=_configure(args))
     folder = make_folder(args.out)
     with display.runner(folder / "sweep.progress", team) as runner:
@@ -101,5 +105,5 @@ def reproduce(args: Namespace, team: Team) -> None:
         jax.config.update("jax_disable_most_optimizations", True)  # on so few channels, compiling is all the time
         display.say("A quick run: few channels and sizes, and unoptimised code, so publish neither rates nor times")
     with display.runner(folder / "reproduce.progress", team) as runner:
-        for name in studies.reproduce(names, experiments.Lab(key, count, args.quick, runner), folder):
+        for name in studies.reproduce(names, StudyContext(key, count, args.quick, runner), folder):
             display.say(f"Wrote {folder / name}.csv, .json, .png and .pdf ({time.monotonic() - started:.0f} s so far)")

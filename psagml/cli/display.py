@@ -5,7 +5,6 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import rich.box
@@ -13,6 +12,7 @@ import rich.console
 import rich.progress
 import rich.table
 
+from psagml.aliases import AnyArray
 from psagml.model import fields
 from psagml.model.bounds import named_bounds
 from psagml.model.fields import declared
@@ -26,8 +26,8 @@ from psagml.runner.progress import Progress
 from psagml.runner.team import Team
 from psagml.studies import summaries
 
-_LOG_SECONDS = 10
-_LISTED = 16  # entries of one setting
+_LOG_SECONDS = 10  # between two lines of progress where there is no terminal
+_LISTED = 16  # entries of one setting that are printed
 
 
 def say(text: str) -> None:
@@ -38,59 +38,85 @@ def warn(text: str) -> None:
     print(f"psagml: warning: {text}", file=sys.stderr, flush=True)
 
 
-def _sizes(problems: Problem, count: int) -> list[str]:
-    several = problems.surface_sizes is not None and len(problems.surface_sizes) > 1
-    surfaces = f" on surfaces of {' + '.join(map(str, problems.surface_sizes or ()))}" * several
-    users = f"{problems.users_t} transmission + {problems.users - problems.users_t} reflection users"
-    if problems.reflects is not None:
-        users = f"{problems.users} users with sides from reflects"
+def _users_text(problems: Problem) -> str:
+    if problems.reflects is None:
+        text = f"{problems.users_t} transmission + {problems.users - problems.users_t} reflection users"
+    else:
+        text = f"{problems.users} users with sides from reflects"
     if problems.user_antennas > 1:
-        users += f" (antennas {problems.user_antennas} and streams {problems.user_streams} each)"
-    sizes = [f"N = {problems.elements} elements{surfaces}", f"Nt = {problems.antennas} antennas", users]
+        text += f" (antennas {problems.user_antennas} and streams {problems.user_streams} each)"
+    return text
+
+
+def _listeners_text(problems: Problem) -> str:
+    if problems.listener_reflects is not None or (problems.L_t is None and problems.L_r is None):
+        return f"{problems.listeners} listeners"
+    return f"{problems.listeners_t} transmission + {problems.listeners - problems.listeners_t} reflection listeners"
+
+
+def _sizes(problems: Problem, count: int) -> list[str]:
+    phrases = ["1 realization" if count == 1 else f"{count} realizations"]
+    antennas = f"Nt = {problems.antennas} antennas"
     if problems.surface.mode == "none" and problems.elements == 1:
-        sizes = ["no surface", sizes[1], f"{problems.users} users"]
+        phrases += ["no surface", antennas, f"{problems.users} users"]
+    else:
+        elements = f"N = {problems.elements} elements"
+        if problems.surface_sizes is not None and len(problems.surface_sizes) > 1:
+            elements += f" on surfaces of {' + '.join(map(str, problems.surface_sizes))}"
+        phrases += [elements, antennas, _users_text(problems)]
     if problems.listeners:
-        sides = f"{problems.listeners_t} transmission + {problems.listeners - problems.listeners_t} reflection"
-        sided = problems.listener_reflects is None and (problems.L_t is not None or problems.L_r is not None)
-        sizes.append(f"{sides if sided else problems.listeners} listeners")
-    return [f"{count} realization{'s' * (count != 1)}", *sizes, f"{'no' if problems.H_d is None else 'a'} direct link"]
+        phrases.append(_listeners_text(problems))
+    return [*phrases, "no direct link" if problems.H_d is None else "a direct link"]
 
 
-def _numbers(value: Any, batched: bool) -> str:
-    rows = np.asarray(value) if batched else np.asarray(value)[None]
-    if not np.all(rows == rows[0]):
+def _numbers(value: AnyArray, batched: bool) -> str:
+    """Return a setting's entries as text, or their range if they are many."""
+    by_realization = np.asarray(value) if batched else np.asarray(value)[None]
+    if not np.all(by_realization == by_realization[0]):
         return "by realization"
-    if rows.dtype.kind not in "iuf":
-        return " ".join(map(str, np.ravel(rows[0])[:_LISTED])) + " ..." * (rows[0].size > _LISTED)
-    if rows[0].size > _LISTED:
-        return " to ".join(dict.fromkeys(f"{x:.4g}" for x in (rows[0].min(), rows[0].max())))
-    return " ".join(f"{x:.4g}" for x in np.ravel(rows[0]))
+    entries = np.ravel(by_realization[0])
+    if entries.dtype.kind not in "iuf":
+        text = " ".join(map(str, entries[:_LISTED]))
+        return f"{text} ..." if len(entries) > _LISTED else text
+    if len(entries) > _LISTED:
+        least, most = f"{entries.min():.4g}", f"{entries.max():.4g}"
+        return least if least == most else f"{least} to {most}"
+    return " ".join(f"{entry:.4g}" for entry in entries)
+
+
+def _choices(problems: Problem) -> list[str]:
+    """Return a phrase for the objective, the surface and the channel error, unless they are the defaults."""
+    phrases = []
+    if objective_of(problems) != WSR:
+        phrases.append(f"objective {objective_of(problems).name}")
+    if problems.surface != Surface() or problems.csi_error:
+        phrases.append(f"surface {problems.surface}")
+    if problems.csi_error:
+        phrases.append(f"channel error {problems.csi_error:g}")
+    return phrases
 
 
 def describe(problems: Problem, count: int, origins: Mapping[str, str]) -> None:
-    batched, kinds = fields.batched(problems), declared(Problem)
+    """Print the problems' sizes and settings. `origins` says where each setting came from, if that is known."""
+    batched, declarations = fields.batched(problems), declared(Problem)
 
-    def told(values: Mapping[str, Any], label: Callable[[str], str]) -> list[str]:
-        return [
-            f"{label(name)} {_numbers(value, name in batched)}" + (f" ({origins[name]})" if name in origins else "")
-            for name, value in values.items()
-        ]
+    def phrase(label: str, name: str, value: AnyArray) -> str:
+        text = f"{label} {_numbers(value, name in batched)}"
+        return f"{text} ({origins[name]})" if name in origins else text
 
-    say(f"  {', '.join(_sizes(problems, count))}")
-    own = sorted(fields.own_arrays(problems).items(), key=lambda item: len(AXES[item[0]]))
-    settings = {name: value for name, value in own if kinds[name].kind is float}
-    say(f"  {', '.join(told(settings, lambda name: name.replace('_', ' ')))}")
-    if problems.systems:
-        say(", ".join([f"  system {name_of_system(problems.system)}", *told(system_settings(problems.system), str)]))
-    if bounds := {bound.name: bound for bound in named_bounds(problems)}:
-        limits = {name: bound.limit for name, bound in bounds.items()}
-        labels = {name: f"{bound.metric} at {'most' if bound.upper else 'least'}" for name, bound in bounds.items()}
-        say(f"  {', '.join(told(limits, labels.__getitem__))}")
-    asked = [f"objective {objective_of(problems).name}"] * (objective_of(problems) != WSR)
-    if problems.surface != Surface() or problems.csi_error:
-        asked += [f"surface {problems.surface}"] + [f"channel error {problems.csi_error:g}"] * bool(problems.csi_error)
-    if asked:
-        say(f"  {', '.join(asked)}")
+    scalars_first = sorted(fields.own_arrays(problems).items(), key=lambda item: len(AXES[item[0]]))
+    settings = [
+        phrase(name.replace("_", " "), name, x) for name, x in scalars_first if declarations[name].kind is float
+    ]
+    system = [f"system {name_of_system(problems.system)}"] if problems.systems else []
+    system += [phrase(name, name, value) for name, value in system_settings(problems.system).items()]
+    bounds = [
+        phrase(f"{bound.metric} at {'most' if bound.upper else 'least'}", bound.name, bound.limit)
+        for bound in named_bounds(problems)
+    ]
+    for phrases in (_sizes(problems, count), settings, system, bounds, _choices(problems)):
+        if phrases:
+            say(f"  {', '.join(phrases)}")
 
 
 def summarise(solutions: Solution, problem: Problem, channel: str | None = None) -> None:
@@ -109,7 +135,7 @@ def table(headers: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
-    """Yields `show(label, done, total)`: a bar on a terminal, and an occasional line in a log."""
+    """Yield a function `show(label, done, total)`: a bar on a terminal, and an occasional line in a log."""
     console = rich.console.Console(stderr=True)
     last_line = time.monotonic()
     with rich.progress.Progress(
@@ -131,6 +157,7 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
 
 @contextlib.contextmanager
 def runner(progress_folder: Path | None, team: Team) -> Iterator[Runner]:
+    """Yield a `Runner` that shows its progress, and keeps finished chunks in the folder until the block succeeds."""
     with Progress(progress_folder) as progress, progress_bar() as show:
         yield Runner(progress, team, show)
         team.disband()  # before any process removes its finished chunks

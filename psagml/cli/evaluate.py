@@ -2,7 +2,7 @@
 
 import dataclasses
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,15 +11,16 @@ import numpy as np
 
 from psagml.cli import display, inputs
 from psagml.files.designs import StoredDesign, read_design
+from psagml.files.formats.records import Record
 from psagml.files.reader import names
 from psagml.files.results import design_record
 from psagml.model import fields
-from psagml.model.bounds import bounds_of
+from psagml.model.bounds import Bound, bounds_of
 from psagml.model.design import Design
 from psagml.model.objectives import WSR, objective_of
 from psagml.model.problem import Problem, prepare_problem
 from psagml.model.solution import DESIGN, Solution
-from psagml.model.spaces import TOLERANCE
+from psagml.model.spaces import TOLERANCE, Order
 from psagml.model.system import name_of_system
 from psagml.physics.metrics import infer_shapes, spaces_of
 from psagml.physics.slots import for_each_slot
@@ -29,49 +30,65 @@ from psagml.runner.team import Team
 from psagml.scoring import validation
 from psagml.scoring.evaluation import bounds_met, judged_metrics, score_design
 
+_CLAIM_TOLERANCE = 1e-3  # relative; another program's single precision stays well within it
+
 
 def _summarise(problems: Problem, solutions: Solution, method: str) -> None:
-    """Of every realization, since what each breaks is told apart."""
+    """Print the means over all realizations, feasible or not, since what is broken is listed afterwards."""
     whole = dataclasses.replace(solutions, method=method, feasible=np.ones(len(solutions), bool))
     display.summarise(whole, dataclasses.replace(problems, min_rates=None, at_most=None, at_least=None))
 
 
-def _false_claims(
-    design: StoredDesign, problems: Problem, solutions: Solution, record: Mapping[str, Any]
-) -> Iterator[str]:
-    same = record.get("objective") == problems.objective and objective_of(problems) != WSR
-    claims = {"wsr": "WSR"} | ({"value": "value"} if same else {})
-    for name in filter(design.claims.__contains__, claims):
-        if not np.allclose(design.claims[name], getattr(solutions, name), rtol=1e-3, atol=1e-3 * (name == "wsr")):
-            yield (
-                f"the file claims a mean {claims[name]} of {design.claims[name].mean():.4f}, which these channels do "
+def _false_claim(design: StoredDesign, problems: Problem, solutions: Solution, record: Record) -> str | None:
+    """Return a warning if the file states a WSR or a value that its design does not reach on these channels."""
+    labels = {"wsr": "WSR"}
+    if record.get("objective") == problems.objective and objective_of(problems) != WSR:
+        labels["value"] = "value"
+    for name, label in labels.items():
+        if name not in design.claims:
+            continue
+        atol = _CLAIM_TOLERANCE if name == "wsr" else 0  # a value may be a power, in any unit
+        if not np.allclose(design.claims[name], getattr(solutions, name), rtol=_CLAIM_TOLERANCE, atol=atol):
+            return (
+                f"the file claims a mean {label} of {design.claims[name].mean():.4f}, which these channels do "
                 "not give; check the conjugates, the power, the noise and the weights"
             )
+    return None
+
+
+def _misses_of(bound: Bound, metric: np.ndarray) -> Iterator[str]:
+    """Yield a line for each user who misses its minimum rate or, for any other bound, one line for its worst miss."""
+    count = len(metric)
+    missed = ~bound.met(np, metric).reshape(count, -1)
+    values = metric.reshape(count, -1)
+    limits = np.broadcast_to(bound.limit, metric.shape).reshape(count, -1)
+    with np.errstate(invalid="ignore"):
+        gaps = np.where(missed, np.nan_to_num(np.abs(values - limits), nan=np.inf), -1)
+
+    def line(what: str, times: int, entry: int, unit: str = "", where: str = "") -> str:
+        worst = gaps[:, entry].argmax()
+        return (
+            f"{what}, in {times} of {count} realizations, with {values[worst, entry]:.5g} for "
+            f"{limits[worst, entry]:.5g}{unit} at worst ({where}realization {worst}, counting from 0)"
+        )
+
+    if bound.name == "min_rates":
+        for user in np.flatnonzero(missed.any(0)).tolist():
+            yield line(f"the minimum rate of user {user}", missed[:, user].sum(), user, unit=" bit/s/Hz")
+    elif missed.any():
+        entry = gaps.max(0).argmax()
+        where = f"entry {entry} of " if values.shape[1] > 1 else ""
+        yield line(f"the bound {bound.name}", missed.any(1).sum(), entry, where=where)
 
 
 def _missed_bounds(problems: Problem, solutions: Solution) -> Iterator[str]:
-    """A line for each user's minimum rate, and one for each other bound."""
-    metrics, count = judged_metrics(solutions.metrics), len(solutions)
-    for bound in bounds_of(fields.with_batch_axis(problems, count)):
-        missed = ~bound.met(np, metrics[bound.metric]).reshape(count, -1)
-        values = metrics[bound.metric].reshape(count, -1)
-        limits = np.broadcast_to(bound.limit, metrics[bound.metric].shape).reshape(count, -1)
-        with np.errstate(invalid="ignore"):
-            gaps = np.where(missed, np.nan_to_num(np.abs(values - limits), nan=np.inf), -1)
-        of_rates = bound.name == "min_rates"
-        for entry in np.flatnonzero(missed.any(0)) if of_rates else [gaps.max(0).argmax()] * bool(missed.any()):
-            worst, times = gaps[:, entry].argmax(), (missed[:, entry] if of_rates else missed.any(1)).sum()
-            what = f"the minimum rate of user {entry}" if of_rates else f"the bound {bound.name}"
-            where = f"entry {entry} of " * (values.shape[1] > 1 and not of_rates)
-            yield (
-                f"{what}, in {times} of {count} realizations, with {values[worst, entry]:.5g} for "
-                f"{limits[worst, entry]:.5g}{' bit/s/Hz' * of_rates} at worst "
-                f"({where}realization {worst}, counting from 0)"
-            )
+    metrics = judged_metrics(solutions.metrics)
+    for bound in bounds_of(fields.with_batch_axis(problems, len(solutions))):
+        yield from _misses_of(bound, metrics[bound.metric])
 
 
 def _inner_constraints(problem: Problem, design: Design) -> dict[str, Any]:
-    """Whether each holds that the metrics do not show: the variables' ranges, and the bounds within time slots."""
+    """Return whether each constraint holds that the metrics do not show: ranges, and bounds within slots."""
 
     def within(one: Problem, part: Design, slot: Any = None) -> dict[str, Any]:
         metrics, spaces = score_design(one, *part.parts).metrics, spaces_of(one)
@@ -86,6 +103,7 @@ def _inner_constraints(problem: Problem, design: Design) -> dict[str, Any]:
 
 
 def _broken_within(problems: Problem, solutions: Solution) -> Iterator[str]:
+    """Yield a line for each of `_inner_constraints` that some realization breaks."""
     suspects = np.flatnonzero(~solutions.feasible)
     if not (solutions.variables and len(suspects)):
         return
@@ -101,18 +119,46 @@ def _broken_within(problems: Problem, solutions: Solution) -> Iterator[str]:
             )
 
 
-def evaluate(args: Namespace, team: Team) -> int:
-    record = design_record(args.design)
-    problems = inputs.stored_problems(args, record)
+def _miscounted_orders(problems: Problem, design: StoredDesign) -> Iterator[str]:
+    """Yield a warning for each order that is no permutation of 0 to K - 1. MATLAB's users write 1 to K."""
+    if not design.variables:
+        return
+    spaces = spaces_of(prepare_problem(validation.take(problems, np.arange(1))[0]))
+    for name, orders in design.variables.items():
+        if not isinstance(spaces.get(name), Order):
+            continue
+        size = orders.shape[-1]
+        orders = orders.reshape(-1, size)
+        wrong = orders[(np.sort(orders) != np.arange(size)).any(axis=1)]
+        if len(wrong):
+            text = f"{name} counts from 0 and must list each of 0 to {size - 1} once, but it is {wrong[0].tolist()}"
+            if (np.sort(orders) == np.arange(1, size + 1)).all():
+                text += "; subtract 1 from it"
+            yield f"{text}. The rates above are not those of a valid {name}"
+
+
+def _broken_constraints(problems: Problem, design: StoredDesign, solutions: Solution) -> list[str]:
+    broken = [
+        f"{violation.constraint}, in {violation.realizations} of {len(design.W)} realizations, "
+        f"by up to {violation.amount:.4g} (realization {violation.realization}, counting from 0)"
+        for violation in validation.violations(problems, design.W, design.v_t, design.v_r, design.variables)
+    ]
+    broken += [*_missed_bounds(problems, solutions), *_broken_within(problems, solutions)]
+    if not broken and not solutions.feasible.all():
+        broken.append(f"a rate or the value is not finite, first in realization {solutions.feasible.argmin()}")
+    return broken
+
+
+def _read_design(args: Namespace, problems: Problem, record: Record) -> StoredDesign:
+    """Read the design, and print what it is scored for."""
+    parts = [*DESIGN, *infer_shapes(problems).variables]
     rename = {
-        names.canonical(
-            name.removeprefix("design."), [*DESIGN, *infer_shapes(problems).variables], "--rename"
-        ): variable
+        names.canonical(name.removeprefix("design."), parts, "--rename"): variable
         for name, variable in inputs.renames(args, design=True).items()
     }
     design = read_design(args.design, problems, rename, args.batch_axis)
-    system = f"the system {name_of_system(problems.system)}, " * bool(problems.systems)
-    origin = " (from the design's record, where no flag was given)" * ("surface" in record)
+    system = f"the system {name_of_system(problems.system)}, " if problems.systems else ""
+    origin = " (from the design's record, where no flag was given)" if "surface" in record else ""
     display.say(
         f"Read {args.design}, for {system}the objective {problems.objective}, the surface {problems.surface} "
         f"and channel error {problems.csi_error:g}{origin}"
@@ -120,23 +166,24 @@ def evaluate(args: Namespace, team: Team) -> int:
     if "objective_function" in record and args.objective is None:
         display.warn(f"the design was made for the Python function {record['objective_function']}, not for the WSR")
     if design.unused_variables:
-        display.warn(
-            f"the design's variables {', '.join(design.unused_variables)} play no part in this problem; see --system"
-        )
+        unused = ", ".join(design.unused_variables)
+        display.warn(f"the design's variables {unused} play no part in this problem; see --system")
+    return design
 
-    parts = design.W, design.v_t, design.v_r, design.variables
-    solutions = score_designs(inputs.key_of(args), problems, *parts)
+
+def evaluate(args: Namespace, team: Team) -> int:
+    """Print a design's scores and every constraint that it breaks. Return 1 if it breaks any, and else 0."""
+    record = design_record(args.design)
+    problems = inputs.stored_problems(args, record)
+    design = _read_design(args, problems, record)
+    solutions = score_designs(inputs.key_of(args), problems, design.W, design.v_t, design.v_r, design.variables)
     _summarise(problems, solutions, record.get("method") or "design")
-    if claim := next(_false_claims(design, problems, solutions, record), None):
+    for warning in _miscounted_orders(problems, design):
+        display.warn(warning)
+    claim = _false_claim(design, problems, solutions, record)
+    if claim:
         display.warn(claim)
-    broken = [
-        f"{violation.constraint}, in {violation.realizations} of {len(design.W)} realizations, "
-        f"by up to {violation.amount:.4g} (realization {violation.realization}, counting from 0)"
-        for violation in validation.violations(problems, *parts)
-    ]
-    broken += [*_missed_bounds(problems, solutions), *_broken_within(problems, solutions)]
-    if not (broken or solutions.feasible.all()):
-        broken.append(f"a rate or the value is not finite, first in realization {solutions.feasible.argmin()}")
+    broken = _broken_constraints(problems, design, solutions)
     for constraint in broken:
         display.say(f"Broken: {constraint}")
     display.say("The means include those realizations" if broken else f"Every constraint holds, to {TOLERANCE:g}")

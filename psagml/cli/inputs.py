@@ -3,28 +3,19 @@
 import dataclasses
 import shlex
 from argparse import Namespace
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from psagml.aliases import PyTree
 from psagml.channels.scenario import MAIN, Scenario
 from psagml.cli import display
-from psagml.cli.flags import (
-    CHOICES,
-    DEMANDS,
-    METHOD_SETTINGS,
-    OVERRIDES,
-    READING,
-    SCENARIO,
-    SURFACE,
-    flag,
-    flat_value,
-    is_list,
-)
+from psagml.cli.flags import CHOICES, GENERATING, METHOD_SETTINGS, OVERRIDES, READING, SURFACE, flag
+from psagml.cli.values import SCENARIO, flat_value, is_list
 from psagml.errors import InputError, require_count
+from psagml.files.formats.records import Record
 from psagml.files.reader.conventions import Conventions
 from psagml.files.reader.names import normalised
 from psagml.files.reader.read import GivenSettings, read_channels
@@ -42,17 +33,26 @@ from psagml.scoring import validation
 from psagml.studies.comparison import labelled
 
 
-def given(args: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    found = {name: value for name in names if (value := getattr(args, name, None)) is not None}
-    for name in filter(is_list, found):
-        numbers = [number for group in found[name] for number in group]
-        found[name] = numbers[0] if name == "min_rates" and len(numbers) == 1 else numbers
-    return found
+def given(args: Namespace, names: Iterable[str]) -> dict[str, PyTree]:
+    """Return the values of those of these flags that were typed."""
+    values = {}
+    for name in names:
+        value = getattr(args, name, None)
+        if value is None:
+            continue
+        if is_list(name):
+            value = [number for group in value for number in group]
+            if name == "min_rates" and len(value) == 1:
+                value = value[0]
+        values[name] = value
+    return values
 
 
 def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
-    if found := given(args, names):
-        raise InputError(f"{', '.join(map(flag, found))} {reason}")
+    """Raise an error if any of these flags was typed."""
+    typed = given(args, names)
+    if typed:
+        raise InputError(f"{', '.join(map(flag, typed))} {reason}")
 
 
 def key_of(args: Namespace) -> PRNGKeyArray:
@@ -66,48 +66,62 @@ def realizations_of(args: Namespace, default: int) -> int:
     return count
 
 
-def flat_settings(args: Namespace) -> dict[str, Any]:
-    """--at-most, --at-least and --set, under flat names such as max_gain and surface_noise_power."""
-    found: dict[str, Any] = {}
-    for option, prefix in (*PREFIXES.items(), ("set", "")):
+def _flat_setting(option: str, entry: str) -> tuple[str, PyTree]:
+    """Return the flat name and the value of one NAME=X after --at-most, --at-least or --set."""
+    name, _, text = entry.partition("=")
+    name, value = name.replace("-", "_"), flat_value(text)
+    if option in PREFIXES:
+        if not name or isinstance(value, str):
+            raise InputError(f"{flag(option)} takes METRIC=X, such as antenna_power=0.25, not {entry!r}")
+        return PREFIXES[option] + name, np.asarray(value, float).tolist()
+    if not (name and text):
+        raise InputError(f"--set takes FIELD=X, such as beams=2, not {entry!r}")
+    bound = split_flat(name)
+    if bound is not None:
+        side, metric = bound
+        raise InputError(f"--set takes a system's fields; for a bound, give {flag(side)} {metric}={text}")
+    return name, value
+
+
+def flat_settings(args: Namespace) -> dict[str, PyTree]:
+    """Return --at-most, --at-least and --set under flat names, such as max_gain and surface_noise_power."""
+    settings: dict[str, PyTree] = {}
+    for option in (*PREFIXES, "set"):
         for entry in getattr(args, option, None) or ():
-            name, _, text = entry.partition("=")
-            name, value = name.replace("-", "_"), flat_value(text)
-            if not (name and text) or (prefix and isinstance(value, str)):
-                example = "METRIC=X, such as antenna_power=0.25" if prefix else "FIELD=X, such as beams=2"
-                raise InputError(f"{flag(option)} takes {example}, not {entry!r}")
-            if not prefix and (parts := split_flat(name)):
-                raise InputError(f"--set takes a system's fields; for a bound, give {flag(parts[0])} {parts[1]}={text}")
-            if prefix + name in found:
-                raise InputError(f"{flag(option)} names {name} twice")
-            found[prefix + name] = np.asarray(value, float).tolist() if prefix else value
-    return found
+            name, value = _flat_setting(option, entry)
+            if name in settings:
+                raise InputError(f"{flag(option)} names {name.removeprefix(PREFIXES.get(option, ''))} twice")
+            settings[name] = value
+    return settings
 
 
-def _refuse_idle_circuit_power(args: Namespace, posed: Problem | Scenario) -> None:
-    """A data set keeps the number for later."""
-    if not (objective_of(posed).needs_circuit_power or args.command == "channels"):
+def _refuse_unused_circuit_power(args: Namespace, problem: Problem | Scenario) -> None:
+    """Refuse --circuit-power unless the objective reads it, or a data set keeps it for later."""
+    if not (objective_of(problem).needs_circuit_power or args.command == "channels"):
         readers = " or ".join(name for name, objective in OBJECTIVES.items() if objective.needs_circuit_power)
         refuse(args, ["circuit_power"], f"has no effect without --objective {readers}")
 
 
-def scenario_of(args: Namespace, **swept: Any) -> Scenario:
+def scenario_of(args: Namespace, **swept: PyTree) -> Scenario:
+    """Return the scenario that the flags describe, with the `swept` settings on top."""
     refuse(args, READING, "can be used only with a file of channels")
     chosen, flat = given(args, SCENARIO) | swept, flat_settings(args)
     if "min_rates" in flat:
         refuse(args, ["min_rates"], "is the bound --at-least on rates; give only one of them")
         chosen["min_rates"] = np.maximum(flat["min_rates"], 0).tolist()
-    scenario = Scenario(**chosen | with_flat_bounds(MAIN, flat) | {"system": build_system(chosen.get("system"), flat)})
+    system = build_system(chosen.get("system"), flat)
+    scenario = Scenario(**chosen | with_flat_bounds(MAIN, flat) | {"system": system})
     scenario.refuse_unread(chosen)  # the class itself cannot tell a default that was typed from one left out
-    _refuse_idle_circuit_power(args, scenario)
+    _refuse_unused_circuit_power(args, scenario)
     return scenario
 
 
-def _system(args: Namespace, record: Mapping[str, Any]) -> Any:
-    """That of the flag, or else of a design's record."""
+def _system(args: Namespace, record: Record) -> PyTree:
+    """Return the systems that --system names, or else those of a design's record."""
     if args.system is not None:
         return args.system
-    for name in (recorded := record.get("system", PLAIN)).split("+"):
+    recorded = record.get("system", PLAIN)
+    for name in recorded.split("+"):
         if name not in (PLAIN, *SYSTEMS):
             raise InputError(
                 f"the design was made for the Python system {name}; score it with psagml.evaluate, or give --system"
@@ -115,8 +129,8 @@ def _system(args: Namespace, record: Mapping[str, Any]) -> Any:
     return recorded
 
 
-def _choices(args: Namespace, record: Mapping[str, Any]) -> dict[str, Any]:
-    """The `Problem` fields that the flags set, or else a design's record."""
+def _choices(args: Namespace, record: Record) -> dict[str, PyTree]:
+    """Return the fields of `Problem` that the flags choose, or else a design's record."""
     flagged = given(args, CHOICES)
     # A surface is one choice: its flags replace the record's together.
     replaced = SURFACE if flagged.keys() & SURFACE else ()
@@ -128,60 +142,72 @@ def _choices(args: Namespace, record: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def renames(args: Namespace, design: bool = False) -> dict[str, str]:
-    """Those for the channels or, in `evaluate`, those for the design, whose variables are named as `design.order`."""
+    """Return --rename for the channels or else, in `evaluate`, for the design, whose variables go as `design.order`."""
     found: dict[str, str] = {}
-    for entry in ",".join(args.rename).split(",") if args.rename else ():
+    entries = [entry for word in args.rename or () for entry in word.split(",")]
+    for entry in entries:
         name, _, variable = entry.partition("=")
         if not (name and variable):
             raise InputError(f"--rename takes ARRAY=NAME, such as H_r=HH, not {entry!r}")
         if normalised(name) in map(normalised, found):
             raise InputError(f"--rename names {name} twice")
-        if design == (
-            args.command == "evaluate"
-            and (normalised(name) in map(normalised, DESIGN) or name.startswith("design."))
-        ):
+        names_a_design = normalised(name) in map(normalised, DESIGN) or name.startswith("design.")
+        if design == (args.command == "evaluate" and names_a_design):
             found[name] = variable
     return found
 
 
-def stored_problems(
-    args: Namespace, record: Mapping[str, Any] | None = None, spare: dict[str, Any] | None = None
-) -> Problem:
-    """The files' channels, after saying how they were read. A design's `record` says what it was made for.
+def _command_for_messages(args: Namespace) -> str:
+    """Return the command as it was typed, but without the flags that say how the channels are laid out."""
+    words = list(args.typed)
+    for name, variable in renames(args, design=True).items():
+        words += ["--rename", f"{name}={variable}"]
+    return shlex.join(words)
 
-    `spare` gets the files' fields and bounds of systems that were not chosen, which otherwise draw a warning.
+
+def stored_problems(
+    args: Namespace, record: Record | None = None, other_systems: dict[str, PyTree] | None = None
+) -> Problem:
+    """Return the files' channels, after printing how they were read.
+
+    Args:
+        args: The flags.
+        record: That of a design, which says what it was made for. Flags and the channel files come first.
+        other_systems: As for `read_channels`.
     """
     record = record or {}
-    generating = [name for name in SCENARIO if name not in (*CHOICES, *DEMANDS, *OVERRIDES, "users_t")]
     refuse(
-        args, generating, "can be used only with generated channels; for a file there are --power-dbm and --noise-dbm"
+        args, GENERATING, "can be used only with generated channels; for a file there are --power-dbm and --noise-dbm"
     )
-    flagged: dict[str, Any] = given(args, (*READING, "users_t")) | {"rename": renames(args)}
-    conventions = Conventions(**flagged)
-    kept = [
-        word for name, variable in renames(args, design=True).items() for word in ("--rename", f"{name}={variable}")
-    ]
+    layout_flags = given(args, (*READING, "users_t"))
+    layout_flags["rename"] = renames(args)
     recorded = {name: record[name] for name in OVERRIDES if name != "weights" and record.get(name) is not None}
-    recorded |= record.get("bounds_and_fields", {})
-    asked = GivenSettings(
-        given(args, OVERRIDES), _system(args, record), flat_settings(args), recorded, _choices(args, record)
+    settings = GivenSettings(
+        overrides=given(args, OVERRIDES),
+        system=_system(args, record),
+        flat=flat_settings(args),
+        fallbacks=recorded | record.get("bounds_and_fields", {}),
+        choices=_choices(args, record),
     )
-    reading = read_channels(args.channels, conventions, shlex.join(args.typed + kept), asked, spare)
+    reading = read_channels(
+        args.channels, Conventions(**layout_flags), _command_for_messages(args), settings, other_systems
+    )
     problems = reading.problems
-    _refuse_idle_circuit_power(args, problems)
-    files = " + ".join(args.channels)
-    if (count := realizations_of(args, len(problems))) > len(problems):
+    _refuse_unused_circuit_power(args, problems)
+    files, count = " + ".join(args.channels), realizations_of(args, len(problems))
+    if count > len(problems):
         raise InputError(f"--realizations is {count}, but {files} holds {len(problems)}")
     display.say(f"Read {files}: {'; '.join(reading.notes)}")
     display.describe(problems, count, reading.origins)
-    for doubt in reading.warnings + validation.warnings_about(problems, weak=False):
-        display.warn(doubt)
+    for warning in reading.warnings + validation.warnings_about(problems, weak=False):
+        display.warn(warning)
     return problems[:count]
 
 
-def source_of(args: Namespace, default_count: int, spare: dict[str, Any] | None = None) -> Source:
+def source_of(args: Namespace, default_count: int, other_systems: dict[str, PyTree] | None = None) -> Source:
+    """Return the files' channels if any were named, and else generated ones. Either way, describe them."""
     if args.channels:
-        return Stored(stored_problems(args, spare=spare))
+        return Stored(stored_problems(args, other_systems=other_systems))
     source = Generated(key_of(args), scenario_of(args), realizations_of(args, default_count))
     display.say(f"Generated {source.scenario.channel} channels, seed {args.seed}")
     display.describe(source.first, source.count, {})
@@ -191,6 +217,7 @@ def source_of(args: Namespace, default_count: int, spare: dict[str, Any] | None 
 
 
 def _with_checkpoint(method: Method, trained: Learned) -> Method:
+    """Return the method with the checkpoint's weights and settings, if it has the same network."""
     if not isinstance(method, Learned) or method.network != trained.network:
         return method
     shared = {field.name for field in dataclasses.fields(method)} & {
@@ -200,14 +227,14 @@ def _with_checkpoint(method: Method, trained: Learned) -> Method:
 
 
 def methods_of(args: Namespace, names: Sequence[str] | None, defaults: Sequence[str]) -> dict[str, Method]:
-    """The named methods, each with the flags that it has a setting for. A flag that none has is an error.
+    """Return the named methods, each with the flags that it has a setting for. A flag that none has is an error.
 
     With no names, the defaults stand in; a single default gives way to a checkpoint's method.
     """
     trained = load_method(args.checkpoint) if args.checkpoint else None
     if not names and trained is not None and len(defaults) == 1:
         names = [trained.name]
-    methods: dict[str, Any] = labelled(names or defaults)
+    methods: dict[str, PyTree] = labelled(names or defaults)
     if trained is not None:
         methods = {name: _with_checkpoint(method, trained) for name, method in methods.items()}
         if not any(getattr(method, "weights", None) for method in methods.values()):

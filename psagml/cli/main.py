@@ -31,9 +31,12 @@ COMMANDS: dict[str, Callable[[Namespace, Team], int | None]] = {
 
 
 def _team(args: Namespace) -> Team:
-    where = [getattr(args, name, None) for name in ("coordinator", "processes", "process_id")]
+    """Join the other processes if the flags name any, and else return a team of one."""
+    coordinator, processes, rank = (getattr(args, name, None) for name in ("coordinator", "processes", "process_id"))
     detect = getattr(args, "distributed", False)
-    return join(where[0], where[1], where[2], detect) if detect or where != [None] * 3 else Team()
+    if detect or (coordinator, processes, rank) != (None, None, None):
+        return join(coordinator, processes, rank, detect)
+    return Team()
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -47,6 +50,11 @@ def _fail(text: str, status: int) -> int:
 
 
 def main(argv: Sequence[str]) -> int:
+    """Run the command with these words, and return its exit status.
+
+    The status is 0 on success, 1 for a broken constraint or a lost connection, 2 for a user's mistake, and 130 after an
+    interruption.
+    """
     try:
         args = flags.build_parser().parse_args(argv or ["--help"])
         args.typed = ["psagml", *flags.without_reading(argv)]
@@ -67,6 +75,7 @@ def main(argv: Sequence[str]) -> int:
 
 
 def run() -> None:
+    """Run `main` as the program `psagml`: set up the process for it, and exit with its status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a legacy code page lacks ‖ and ᴴ

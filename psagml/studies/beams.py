@@ -1,8 +1,10 @@
 """Where a design sends its power."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from psagml.errors import InputError, require_count, require_number
 from psagml.model.problem import Problem, check_design_shapes, check_shapes
@@ -13,12 +15,12 @@ from psagml.scoring.formulation import check_formulation
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-RANGE_DB = 30
+RANGE_DB = 30  # drawn below the peak
 _DASHES = ("-", "--", "-.", ":")
 
 
-def _array(elements: int, rows: int, positions: Any) -> tuple[np.ndarray, str]:
-    """Each element's y and z in wavelengths, and the words for them."""
+def _element_positions(elements: int, rows: int, positions: ArrayLike | None) -> tuple[Float[np.ndarray, "N 2"], str]:
+    """Return each element's y and z in wavelengths, and words that describe the array."""
     if positions is None:
         require_count("rows", rows)
         if elements % rows:
@@ -33,6 +35,7 @@ def _array(elements: int, rows: int, positions: Any) -> tuple[np.ndarray, str]:
 
 
 def _elements_of(problem: Problem, surface: int | None) -> slice:
+    """Return the elements of one of a problem's surfaces."""
     sizes = problem.surface_sizes or (problem.elements,)
     if surface is None and len(sizes) > 1:
         raise InputError(f"the problem has {len(sizes)} surfaces; choose one with surface=, counting from 0")
@@ -41,8 +44,11 @@ def _elements_of(problem: Problem, surface: int | None) -> slice:
     return slice(first, first + sizes[surface or 0])
 
 
-def _leaving(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
-    """What the elements send to both sides, (2, N, columns), of each user's streams and each further beam."""
+def _fields_leaving(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
+    """Return diag(v) G W for each user's streams and each further beam, by label.
+
+    Each is (2, N, columns), with the transmission side first.
+    """
     variables, wanted = solution.variables or {}, infer_shapes(problem)
     slots = ("slot_v_t", "slot_v_r") if "slot_v_t" in wanted.variables else ()
     for name in (*slots, *wanted.beams):
@@ -58,35 +64,48 @@ def _leaving(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
     return found
 
 
-def _aimed(places: np.ndarray, angles: np.ndarray, up: float, leaving: np.ndarray) -> np.ndarray:
-    """The power of each column at each angle. One angle at a time, since a surface may be very large."""
-    leaving = np.exp(2j * np.pi * places[:, 1:] * np.sin(up)) * leaving
-    return np.abs([np.exp(2j * np.pi * places[:, 0] * np.cos(up) * np.sin(angle)) @ leaving for angle in angles]) ** 2
+def _power_towards(
+    places: Float[np.ndarray, "N 2"], angles: np.ndarray, elevation: float, leaving: np.ndarray
+) -> Float[np.ndarray, "angles columns"]:
+    """Return the far-field power of each column of `leaving` at each angle, in radians."""
+    # One angle at a time, since a surface may be very large.
+    leaving = np.exp(2j * np.pi * places[:, 1:] * np.sin(elevation)) * leaving
+    return (
+        np.abs([np.exp(2j * np.pi * places[:, 0] * np.cos(elevation) * np.sin(angle)) @ leaving for angle in angles])
+        ** 2
+    )
 
 
 def beam_pattern(
     problem: Problem,
     solution: Solution,
     angles: np.ndarray,
-    own: slice = slice(None),
+    elements_drawn: slice = slice(None),
     places: np.ndarray | None = None,
-    up: float = 0.0,
+    elevation: float = 0.0,
 ) -> dict[str, np.ndarray]:
-    """Each beam's power on both sides at these angles in radians, (2, angles). By default, of a line of elements."""
-    leaving = _leaving(problem, solution)
-    places = _array(problem.elements, 1, None)[0] if places is None else places
-    sent = [_aimed(places, angles, up, side) for side in np.concatenate([*leaving.values()], -1)[:, own]]
+    """Return each beam's power on both sides, (2, angles), at angles in radians. The default array is a line."""
+    leaving = _fields_leaving(problem, solution)
+    places = _element_positions(problem.elements, 1, None)[0] if places is None else places
+    sent = [
+        _power_towards(places, angles, elevation, side)
+        for side in np.concatenate([*leaving.values()], -1)[:, elements_drawn]
+    ]
     parts = np.split(np.array(sent), np.cumsum([columns.shape[-1] for columns in leaving.values()])[:-1], -1)
     return {label: part.sum(-1) for label, part in zip(leaving, parts, strict=True)}
 
 
-def _listener_turns(problem: Problem, own: slice, places: np.ndarray, angles: np.ndarray, up: float) -> list[float]:
-    """Where each listener that hears the surface is drawn: at the angle whose row is most like its own."""
-    rows = [row for side in (problem.L_t, problem.L_r) if side is not None for row in np.asarray(side)[:, own]]
+def _listener_angles(
+    problem: Problem, elements_drawn: slice, places: np.ndarray, angles: np.ndarray, elevation: float
+) -> list[float]:
+    """Return where to draw each listener that hears the surface: at the angle whose row is most like its own."""
+    rows = [
+        row for side in (problem.L_t, problem.L_r) if side is not None for row in np.asarray(side)[:, elements_drawn]
+    ]
     reflects = np.arange(len(rows)) >= problem.listeners_t
     if problem.listener_reflects is not None:
-        reflects = np.asarray(problem.listener_reflects)[:, own].mean(1) > 0.5
-    best = angles[_aimed(places, angles, up, np.conj(rows).T).argmax(0)] if rows else []
+        reflects = np.asarray(problem.listener_reflects)[:, elements_drawn].mean(1) > 0.5
+    best = angles[_power_towards(places, angles, elevation, np.conj(rows).T).argmax(0)] if rows else []
     return [
         np.pi - angle if back else angle for angle, back, row in zip(best, reflects, rows, strict=False) if row.any()
     ]
@@ -98,11 +117,11 @@ def plot_beams(
     ax: "Axes | None" = None,
     *,
     rows: int = 1,
-    positions: Any = None,
+    positions: ArrayLike | None = None,
     elevation_deg: float = 0.0,
     surface: int | None = None,
 ) -> "Axes":
-    """The power that the surface sends at each angle on both sides, for each user's streams, in dB below the peak.
+    """Draw the power that the surface sends at each angle on both sides, for each user, in dB below the peak.
 
     For user k it is ‖a diag(v) G W_k‖², where a_n = exp(2πj (y_n cos ε sin θ + z_n sin ε)) is the row of a distant
     user at the angle θ from the normal towards +y, and at the elevation ε. Elements are isotropic. A system's further
@@ -117,6 +136,9 @@ def plot_beams(
         positions: Another array: each element's y, (N,), or its y and z, (N, 2), in wavelengths.
         elevation_deg: ε.
         surface: Which of several surfaces, counting from 0.
+
+    Returns:
+        The axes.
     """
     if np.ndim(solution.v_t) != 1 or np.ndim(problem.G) != 2:
         raise InputError("plot_beams draws one design; take it with problems[0] and solutions[0]")
@@ -124,12 +146,12 @@ def plot_beams(
     check_formulation(problem)
     check_design_shapes(problem, solution.W, solution.v_t, solution.v_r)
     require_number("elevation_deg", elevation_deg, -90, 90)
-    own = _elements_of(problem, surface)
-    places, assumed = _array(own.stop - own.start, rows, positions)
+    elements_drawn = _elements_of(problem, surface)
+    places, assumed = _element_positions(elements_drawn.stop - elements_drawn.start, rows, positions)
     # Fine enough for the narrowest beam of this aperture.
     angles = np.linspace(-np.pi / 2, np.pi / 2, 1 + 720 * (1 + int(min(np.ptp(places[:, 0]) // 32, 7))))
-    up = np.deg2rad(elevation_deg)
-    beams = beam_pattern(problem, solution, angles, own, places, up)
+    elevation = np.deg2rad(elevation_deg)
+    beams = beam_pattern(problem, solution, angles, elements_drawn, places, elevation)
     sides = np.stack([*beams.values()], -1)
     power, turn = np.concatenate([sides[0], sides[1][::-1]]), np.concatenate([angles, np.pi + angles])
     if not power.any():
@@ -144,7 +166,8 @@ def plot_beams(
     along = np.asarray if polar else np.rad2deg
     for number, (label, line) in enumerate(zip(beams, level.T, strict=True)):
         ax.plot(along(turn), line, _DASHES[number % len(_DASHES)], linewidth=1, label=label)
-    if marks := _listener_turns(problem, own, places, angles, up):
+    marks = _listener_angles(problem, elements_drawn, places, angles, elevation)
+    if marks:
         ax.plot(along(marks), np.ones(len(marks)), "kD", markersize=4, clip_on=False, label="listeners")
     ticks = np.arange(-90, 270, 30)
     names = [f"{min(tick, 180 - tick)}°".replace("-", "−") for tick in ticks]

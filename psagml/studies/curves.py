@@ -23,6 +23,11 @@ class Curve:
         method: As for `solve`. If not given, each of its problems gets the default method.
         **overrides: Fields of `Scenario`, `users`, bounds such as `max_gain`, and a system's fields. With your own
             channel model: its arguments, `weights`, and those of the above that play no part in drawing channels.
+
+    Example:
+        >>> import psagml
+        >>> psagml.Curve("wmmse", elements=64).label
+        'wmmse, elements=64'
     """
 
     def __init__(self, method: str | Solver | None = None, **overrides: Any) -> None:
@@ -37,6 +42,7 @@ class Curve:
 
     @property
     def label(self) -> str:
+        """The method's name, and then the curve's own settings."""
         shown = self.overrides | {name: x for name, x in recordable(self.overrides).items() if isinstance(x, str)}
         return ", ".join([self.method_name, *(f"{name}={value}" for name, value in shown.items())])
 
@@ -45,6 +51,7 @@ Methods = Sequence[str | Solver | Curve | None] | Mapping[str, str | Solver | Cu
 
 
 def listed_curves(curves: Sequence[Curve]) -> dict[str, Curve]:
+    """Return the curves under their own labels, which must differ."""
     named = {one.label: one for one in curves}
     if len(named) < len(curves):
         labels = ", ".join(one.label for one in curves)
@@ -53,7 +60,7 @@ def listed_curves(curves: Sequence[Curve]) -> dict[str, Curve]:
 
 
 def curves_of(methods: Methods) -> dict[str, Curve]:
-    """Each with its label: its key in a dict, or else its method's name and its overrides."""
+    """Return each as a curve under its label: its key in a dict, or else its method's name and its settings."""
 
     def curve(method: Any) -> Curve:
         return method if isinstance(method, Curve) else Curve(method)
@@ -71,7 +78,7 @@ def curves_of(methods: Methods) -> dict[str, Curve]:
 def parse_curves(
     words: Sequence[str] | None, methods: Mapping[str, Solver | None], convert: Callable[[str, str], Any]
 ) -> dict[str, Curve]:
-    """Every method under every word of `--curves`, such as `surface=ms,bits=2`. `convert` reads a setting's value."""
+    """Return every method under every word of `--curves`, such as `surface=ms,bits=2`. `convert` reads a value."""
     if not words:
         return curves_of(methods)
     if len(set(words)) < len(words):
@@ -83,7 +90,8 @@ def parse_curves(
             text, _, value = entry.partition("=")
             if not (text and value):
                 raise InputError(f"--curves takes SETTING=VALUE, such as surface=ms or surface=ms,bits=2, not {word!r}")
-            if (name := setting_name(text.strip())) in overrides:
+            name = setting_name(text.strip())
+            if name in overrides:
                 raise InputError(f"--curves sets {name} twice in {word!r}")
             try:
                 overrides[name] = convert(name, value)

@@ -2,19 +2,25 @@
 
 import functools
 import itertools
+import json
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from flax import traverse_util
 
+from psagml.aliases import PyTree
+from psagml.backend.identity import fingerprint
 from psagml.forms import quick_compile_options
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.search import search
 from psagml.methods.general.tuning import TUNING
+from psagml.methods.paper import PsaGmlPlus
 from psagml.methods.paper.any_system import corrected_rule
 from psagml.methods.paper.plus import SYSTEMS_WEIGHTS
 from psagml.methods.registry import load_method
@@ -23,11 +29,11 @@ from psagml.runner.sources import for_device, sample_many
 from psagml.scoring.evaluation import score_design
 from psagml.studies import style
 from psagml.studies.comparison import columns
-from psagml.studies.experiments import Lab
+from psagml.studies.context import StudyContext
 from psagml.studies.statistics import estimate, paired_gain
 from psagml.studies.table import Row, Table
 from psagml.systems.typical import CASES, LEFT_OUT
-from psagml.training import train
+from psagml.training import Report, train
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,100 +43,177 @@ SWARM = "swarm, then default Adam"
 SYSTEMS = ("limits", "active", "noma", *LEFT_OUT)
 BUDGETS = (12, 25, TUNING.steps // 2, TUNING.steps)  # steps of the finishing stage
 META_STEPS = 5000
-MOST_CHANNELS = 64
+MOST_CHANNELS = 64  # each is solved some hundred times
+# The grid on which Adam is tuned for each system and budget: its learning rate and its two decays.
 ADAMS = [*itertools.product((0.07, 0.1, 0.14), (0.65, TUNING.decays[0], 0.87), (TUNING.decays[1], 0.95))]
-Searcher = Callable[[Any, int, Problem], tuple[np.ndarray, float]]
 
 
-def _adam(settings: Any, coordinates: Coordinates) -> optax.GradientTransformation:
+class Measurement(NamedTuple):
+    values: np.ndarray  # the objective on each channel, and 0 in outage
+    ms_per_channel: float
+
+
+# From the rule's settings, the steps of the finishing stage and the problems.
+Searcher = Callable[[PyTree, int, Problem], Measurement]
+
+
+def _adam(settings: PyTree, coordinates: Coordinates) -> optax.GradientTransformation:
     return optax.adam(*settings, eps=1e-12)
 
 
-def _searcher(rule_for: Callable[[Any, Coordinates], Any], begin: Any = None) -> Searcher:
-    """From the rule's settings, the steps and problems to the values, 0 in outage, and the milliseconds for each.
+def _searcher(rule_for: Callable[[PyTree, Coordinates], PyTree], begin: PyTree = None) -> Searcher:
+    """Return a timed search with the rule that `rule_for` builds, from random starts or from those that `begin` makes.
 
     No simpler problem's solution is among the starts, so that the rule does all the work.
     """
 
-    def one(settings: Any, lengths: Any, problem: Problem, index: Any) -> Any:
+    def one(settings: PyTree, lengths: PyTree, problem: Problem, index: PyTree) -> PyTree:
         coordinates = Coordinates(problem, TUNING)
         stages = TUNING.stages_for(coordinates, None, 0)
         # With a last stage of no steps, one program serves every budget.
         stages = [*(stage._replace(steps=lengths[n]) for n, stage in enumerate(stages)), stages[-1]]
         design = search(jax.random.key(index), coordinates, rule_for(settings, coordinates), stages, begin=begin).design
-        return (found := score_design(problem, *design.parts)).value * found.feasible
+        found = score_design(problem, *design.parts)
+        return found.value * found.feasible
 
     @functools.partial(jax.jit, compiler_options=quick_compile_options(older_emitters=True))
-    def program(settings: Any, lengths: Any, problems: Problem) -> Any:
+    def program(settings: PyTree, lengths: PyTree, problems: Problem) -> PyTree:
         pairs = problems, jnp.arange(len(problems))
         return jax.lax.map(lambda pair: one(settings, lengths, *pair), pairs, batch_size=4)
 
-    def run(settings: Any, steps: int, problems: Problem) -> tuple[np.ndarray, float]:
+    def run(settings: PyTree, steps: int, problems: Problem) -> Measurement:
         stages = TUNING.stages_for(Coordinates(jax.tree.map(jnp.asarray, problems[0]), TUNING), None, steps)
         started = time.perf_counter()
         values = np.asarray(program(settings, np.array([stage.steps for stage in stages], np.int32), problems))
-        return values, 1e3 * (time.perf_counter() - started) / len(values)
+        return Measurement(values, 1e3 * (time.perf_counter() - started) / len(values))
 
     return run
 
 
-def _rows(lab: Lab, name: str) -> list[Row]:
-    count, budgets = min(lab.realizations, MOST_CHANNELS), lab.pick(BUDGETS, BUDGETS[:1])
-    tuning_key, training_key = jax.random.split(jax.random.fold_in(lab.key, 1))
-    problems, others = (for_device(sample_many(key, CASES[name], count)[:]) for key in (lab.key, tuning_key))
-    shipped: Any = load_method(SYSTEMS_WEIGHTS)
-    settings = {"meta_steps": lab.pick(META_STEPS, 2), "batch_size": 4, "realizations": lab.pick(1024, 10)}
-    started = time.perf_counter()
-    trained = train(training_key, shipped, CASES[name], **settings)
-    training_seconds = time.perf_counter() - started
-    adam, lstm, swarmed = _searcher(_adam), _searcher(corrected_rule), _searcher(_adam, shipped.on_any_system().begin)
+def _training_settings(context: StudyContext) -> dict[str, PyTree]:
+    return {"meta_steps": context.pick(META_STEPS, 2), "batch_size": 4, "realizations": context.pick(1024, 10)}
+
+
+def _trained(context: StudyContext, name: str, shipped: PsaGmlPlus, run: str) -> tuple[PyTree, float]:
+    """Return the LSTM's parameters after training on this system, and the seconds that took, over all sittings."""
+    progress = context.runner.progress
+    saved = progress.load([run], "trained")
+    if saved is not None:
+        seconds = float(saved.pop("seconds"))
+        return traverse_util.unflatten_dict(saved, sep="/"), seconds
+    earlier = progress.load([run], "training-time")
+    started = time.perf_counter() - (0.0 if earlier is None else float(earlier["seconds"]))
+
+    def keep_time(report: Report) -> None:
+        if report.validated:  # which is when the training saves its own state
+            progress.save(run, "training-time", {"seconds": np.array(time.perf_counter() - started)})
+
+    _, key = jax.random.split(jax.random.fold_in(context.key, 1))
+    folder = None if progress.folder is None else Path(progress.folder, run, "training")
+    trained = train(key, shipped, CASES[name], report=keep_time, progress_dir=folder, **_training_settings(context))
+    seconds = time.perf_counter() - started
+    flat = traverse_util.flatten_dict(trained.params, sep="/")
+    progress.save(run, "trained", flat | {"seconds": np.array(seconds)})
+    return trained.params, seconds
+
+
+def _measured_rows(
+    context: StudyContext, name: str, shipped: PsaGmlPlus, trained_params: PyTree, training_seconds: float
+) -> list[Row]:
+    """Return a row for each rule and budget on one system."""
+    count, budgets = min(context.realizations, MOST_CHANNELS), context.pick(BUDGETS, BUDGETS[:1])
+    tuning_key, _ = jax.random.split(jax.random.fold_in(context.key, 1))
+    problems = for_device(sample_many(context.key, CASES[name], count)[:])
+    tuning_problems = for_device(sample_many(tuning_key, CASES[name], count)[:])
+    adam, lstm = _searcher(_adam), _searcher(corrected_rule)
+    after_swarm = _searcher(_adam, shipped.on_any_system().begin)
     default = (TUNING.learning_rate, *TUNING.decays)
 
-    def tuned(steps: int) -> Any:
-        return max(lab.pick(ADAMS, ADAMS[:2]), key=lambda settings: adam(settings, steps, others)[0].mean())
+    def tuned(steps: int) -> tuple[float, float, float]:
+        grid = context.pick(ADAMS, ADAMS[:2])
+        return max(grid, key=lambda settings: adam(settings, steps, tuning_problems).values.mean())
 
-    best = [adam(default, lab.pick(3, 1) * budgets[-1], problems)[0], lstm(shipped.params, 0, problems)[0]]
-    best.append(swarmed(default, 0, problems)[0])  # all three are now compiled
-    runs: dict[tuple[str, int], tuple[np.ndarray, float]] = {}
+    # These runs compile the three programs before any is timed. The first is long, to find the best value known.
+    untimed = [
+        adam(default, context.pick(3, 1) * budgets[-1], problems),
+        lstm(shipped.params, 0, problems),
+        after_swarm(default, 0, problems),
+    ]
+    runs: dict[tuple[str, int], Measurement] = {}
     for steps in budgets:
-        rules = {DEFAULT: (adam, default), TUNED: (adam, tuned(steps)), SWARM: (swarmed, default)}
-        rules |= {SHIPPED: (lstm, shipped.params), TRAINED: (lstm, trained.params)}
-        runs |= {(label, steps): run(given, steps, problems) for label, (run, given) in rules.items()}
-    known = np.max([*best, *(values for values, _ in runs.values())], 0)
+        rules: dict[str, tuple[Searcher, PyTree]] = {
+            DEFAULT: (adam, default),
+            TUNED: (adam, tuned(steps)),
+            SWARM: (after_swarm, default),
+            SHIPPED: (lstm, shipped.params),
+            TRAINED: (lstm, trained_params),
+        }
+        for label, (searcher, settings) in rules.items():
+            runs[label, steps] = searcher(settings, steps, problems)
+    best = np.max([run.values for run in (*untimed, *runs.values())], axis=0)
+
     rows = []
-    for (label, steps), (values, spent) in runs.items():
-        # Random starts get as many more steps as the time that this run took beyond theirs.
-        equal = adam(default, round(steps * spent / runs[DEFAULT, steps][1]), problems)[0]
-        row = {"system": name, "method": label, "steps": steps, "ms_per_channel": spent, "realizations": count}
-        row |= {"training_seconds": training_seconds * (label == TRAINED), "outage": float(np.mean(values == 0))}
-        row |= columns("share", estimate(100 * values[known > 0] / known[known > 0]))
-        against = {"steps": runs[DEFAULT, steps][0], "time": equal, "its_default": runs[DEFAULT, budgets[-1]][0]}
-        for basis, baseline in against.items():
-            row |= columns(f"gain_at_{basis}", paired_gain(values, baseline))
+    for (label, steps), (values, milliseconds) in runs.items():
+        row = {"system": name, "method": label, "steps": steps, "ms_per_channel": milliseconds, "realizations": count}
+        row["training_seconds"] = training_seconds if label == TRAINED else 0.0
+        row["outage"] = float(np.mean(values == 0))
+        row |= columns("share", estimate(100 * values[best > 0] / best[best > 0]))
+        steps_in_equal_time = round(steps * milliseconds / runs[DEFAULT, steps].ms_per_channel)
+        baselines = {
+            "steps": runs[DEFAULT, steps],
+            "time": adam(default, steps_in_equal_time, problems),
+            "its_default": runs[DEFAULT, budgets[-1]],
+        }
+        for basis, baseline in baselines.items():
+            row |= columns(f"gain_at_{basis}", paired_gain(values, baseline.values))
         rows.append(row)
     return rows
 
 
-def learned_systems(lab: Lab) -> Table:
-    """Gains are over default Adam from random starts: at equal steps, at equal time, and at its default steps."""
-    rows = [row for name in lab.pick(SYSTEMS, SYSTEMS[:1]) for row in _rows(lab, name)]
-    return Table(rows, lab.table([], CASES[SYSTEMS[0]], ["general"]).settings | {"left_out": LEFT_OUT})
+def _rows(context: StudyContext, name: str) -> list[Row]:
+    """Return one system's rows, carrying on from whatever an interrupted run has saved.
+
+    The rules are timed against each other, so a system's measurements are kept only as a whole.
+    """
+    shipped: PyTree = load_method(SYSTEMS_WEIGHTS)
+    description = {
+        "study": "learned-systems",
+        "scenario": repr(CASES[name]),
+        "realizations": min(context.realizations, MOST_CHANNELS),
+        "quick": context.quick,
+        "weights": shipped.weights.digest,
+        "grid": [BUDGETS, ADAMS],
+        "training": _training_settings(context),
+    }
+    run, progress = fingerprint(context.key, description), context.runner.progress
+    saved = progress.load([run], "rows")
+    if saved is not None:
+        return json.loads(str(saved["json"]))
+    rows = _measured_rows(context, name, shipped, *_trained(context, name, shipped, run))
+    progress.save(run, "rows", {"json": np.array(json.dumps(rows))})
+    return rows
+
+
+def learned_systems(context: StudyContext) -> Table:
+    """Measure each rule's gain over default Adam from random starts: at equal steps, equal time and its own steps."""
+    rows = [row for name in context.pick(SYSTEMS, SYSTEMS[:1]) for row in _rows(context, name)]
+    return Table(rows, context.table([], CASES[SYSTEMS[0]], ["general"]).settings | {"left_out": LEFT_OUT})
 
 
 def draw(table: Table, figure: "Figure") -> None:
+    """Draw each rule's share of the best value against the steps and against the time, for each system."""
     names, looks = table.distinct("system"), style.looks(table.distinct("method"))
     figure.set_size_inches(2 * style.COLUMN_INCHES, 3.4)
     axes = figure.subplots(2, len(names), squeeze=False, sharey=True)
     for column, name in zip(axes.T, names, strict=True):
-        for (ax, x), (label, look) in itertools.product(
-            zip(column, ("steps", "ms_per_channel"), strict=True), looks.items()
-        ):
-            line = table.where(system=name, method=label)
-            ax.errorbar(line.column(x), line.column("share"), line.column("share_ci95"), elinewidth=0.5, **look)
+        for ax, x in zip(column, ("steps", "ms_per_channel"), strict=True):
+            for label, look in looks.items():
+                line = table.where(system=name, method=label)
+                ax.errorbar(line.column(x), line.column("share"), line.column("share_ci95"), elinewidth=0.5, **look)
             ax.set(xscale="log", xlabel="Steps" if x == "steps" else "Time (ms)")
             ax.minorticks_off()
         column[0].set_xticks(table.distinct("steps"), map(str, table.distinct("steps")))
-        column[0].set_title(name + " (left out)" * (name in LEFT_OUT))
+        column[0].set_title(f"{name} (left out)" if name in LEFT_OUT else name)
     for ax in axes[:, 0]:
         ax.set_ylabel("Share of the best (%)")
     figure.legend(

@@ -2,30 +2,25 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
+from psagml.aliases import PyTree
 from psagml.channels.scenario import Scenario
 from psagml.errors import InputError
 from psagml.methods.base import Solver
 from psagml.methods.registry import METHODS, check_method, default_method, name_of, resolve
 from psagml.model.problem import Problem
+from psagml.model.settings import fields_of
 from psagml.runner.sources import Source, compile_drawing
 from psagml.studies.curves import DEFAULT, Curve, Methods, curves_of, listed_curves
-from psagml.studies.settings import (
-    Settings,
-    Variant,
-    conditional_settings,
-    fields_of,
-    scenario_of,
-    spelled_out,
-    with_settings,
-)
+from psagml.studies.settings import Settings, Variant, conditional_settings, scenario_of, spelled_out, with_settings
 
 Configure = Callable[[list[str]], Mapping[str, Solver]]
 _COMPARED_AT_ONCE = 16  # realizations
+_THROUGH_THE_SURFACE = ("G", "H_t", "H_r", "L_t", "L_r", "reflects", "listener_reflects")
 
 
 class Line(NamedTuple):
@@ -36,18 +31,20 @@ class Line(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """The curves by their labels, and what each is to solve at each point."""
+
     curves: dict[str, Curve]
     points: list[dict[str, Line]]  # by the curves' labels
 
 
-class Common(NamedTuple):
+class SharedSettings(NamedTuple):
     """Settings for every curve that has a use for them and does not set them itself."""
 
     typed: Settings = {}  # which some curve must use
-    offered: Settings = {}  # such as a file's spare variables
+    offered: Settings = {}  # which none need use, such as a file's fields of a system
 
 
-class _Trial(NamedTuple):
+class _CurvePoint(NamedTuple):
     """One curve at one point."""
 
     variant: Variant
@@ -55,97 +52,134 @@ class _Trial(NamedTuple):
     replaced: set[str]  # those that a curve or the sweep set anew
 
 
-def _trial(source: Source, label: str, curve: Curve, point: Settings, common: Common, fields: list[str]) -> _Trial:
-    (own, unset), (swept, unswept) = spelled_out(curve.overrides), spelled_out(point)
-    if both := own.keys() & swept.keys():
+def _curve_point(
+    source: Source, label: str, curve: Curve, point: Settings, shared_settings: SharedSettings, fields: list[str]
+) -> _CurvePoint:
+    own, cleared_by_curve = spelled_out(curve.overrides)
+    swept, cleared_by_sweep = spelled_out(point)
+    both = own.keys() & swept.keys()
+    if both:
         raise InputError(f"the curve {label} sets {', '.join(sorted(both))}, which is being swept")
-    replaced = {*own, *unset, *swept, *unswept}
-    replaced |= {"users_t", "users_r"} if "users" in replaced else set()
-    shared = {name: value for name, value in {**common.offered, **common.typed}.items() if name not in replaced}
-    settings = shared | unset | unswept | own | swept
+    replaced = {*own, *cleared_by_curve, *swept, *cleared_by_sweep}
+    if "users" in replaced:
+        replaced |= {"users_t", "users_r"}
+    shared = {
+        name: value
+        for name, value in {**shared_settings.offered, **shared_settings.typed}.items()
+        if name not in replaced
+    }
+    settings = shared | cleared_by_curve | cleared_by_sweep | own | swept
     variant = with_settings(source, settings, fields) if settings or scenario_of(source) else Variant(source, {})
-    if (scenario := scenario_of(variant.source)) is not None:
+    scenario = scenario_of(variant.source)
+    if scenario is not None:
         # A scenario cannot tell a default that was given from one that was left out. A curve may restore one.
         restored = cast(Scenario, scenario_of(source)).changes().keys() & own.keys()
         scenario.refuse_unread({name.partition(".")[0] for name in settings.keys() - restored})
-    return _Trial(variant, set(settings), replaced)
+    return _CurvePoint(variant, set(settings), replaced)
 
 
-def _reason(name: str, trials: list[_Trial]) -> str | None:
-    """Why a setting has no effect on any of these, if it has none."""
-    if not all(name in trial.variant.idle for trial in trials):
-        return None
-    return f"{name} {trials[0].variant.idle[name] if trials else 'has no effect, since every curve sets it anew'}"
+def _why_unused(name: str, points: list[_CurvePoint]) -> str | None:
+    """Return why a setting has no effect at any of these points, or None if it has one."""
+    if not points:
+        return f"{name} has no effect, since every curve sets it anew"
+    if all(name in point.variant.unused for point in points):
+        return f"{name} {points[0].variant.unused[name]}"
+    return None
+
+
+def _require_effect(name: str, points: list[_CurvePoint]) -> None:
+    reason = _why_unused(name, points)
+    if reason:
+        raise InputError(reason)
 
 
 def _check_effects(
-    source: Source, curves: Mapping[str, Curve], trials: Mapping[str, list[_Trial]], swept: Settings, typed: Settings
+    source: Source,
+    curves: Mapping[str, Curve],
+    curve_points: Mapping[str, list[_CurvePoint]],
+    swept: Settings,
+    typed: Settings,
 ) -> None:
     """Refuse a setting that no line uses, wherever it was given. A line drops those that only others use."""
-    every = [trial for listed in trials.values() for trial in listed]
-    refusals = [_reason(name, every) for name in swept]
-    refusals += [_reason(name, [trial for trial in every if name not in trial.replaced]) for name in typed]
-    doubts = []
+    everywhere = [point for points in curve_points.values() for point in points]
+    for name in swept:
+        _require_effect(name, everywhere)
+    for name in typed:
+        _require_effect(name, [point for point in everywhere if name not in point.replaced])
+    notices = []
     for label, curve in curves.items():
-        for name, value in spelled_out(curve.overrides)[0].items():
-            switched_off = value is None or (name == "bits" and not value)
-            if not switched_off and (reason := _reason(name, trials[label])):
-                refusals.append(_reason(name, [trial for trial in every if name in trial.given]))
-                doubts.append(f"in the curve {label}, {reason}")
-    for name in conditional_settings(scenario) if (scenario := scenario_of(source)) else ():
-        if reason := _reason(name, every):
-            # A scenario whose own surface has a use for its bits and time share is sound, whatever the curves drop.
-            sound = name in ("bits", "time_share") and name not in with_settings(source, {}).idle
-            (doubts if sound else refusals).append(reason)
-    for refusal in filter(None, refusals):
-        raise InputError(refusal)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+        own_settings, _ = spelled_out(curve.overrides)
+        for name, value in own_settings.items():
+            is_switched_off = value is None or (name == "bits" and not value)
+            reason = None if is_switched_off else _why_unused(name, curve_points[label])
+            if reason:
+                _require_effect(name, [point for point in everywhere if name in point.given])
+                notices.append(f"in the curve {label}, {reason}")
+    scenario = scenario_of(source)
+    for name in conditional_settings(scenario) if scenario else ():
+        reason = _why_unused(name, everywhere)
+        if reason is None:
+            continue
+        # A scenario whose own surface has a use for its bits and time share is sound, whatever the curves drop.
+        if name not in ("bits", "time_share") or name in with_settings(source, {}).unused:
+            raise InputError(reason)
+        notices.append(reason)
+    for notice in notices:
+        warnings.warn(notice, stacklevel=2)
 
 
-def _as_solved(problems: Problem) -> tuple[list[Any], Any]:
-    """What a method sees of them. Without a surface, that is none of the channels through it."""
-    leaves, layout = jax.tree.flatten_with_path(problems)
-    unseen = ("G", "H_t", "H_r", "L_t", "L_r", "reflects", "listener_reflects") * (problems.surface.mode == "none")
-    return [leaf for path, leaf in leaves if path[0].name not in unseen], layout
+def _as_solved(problems: Problem) -> tuple[list[PyTree], PyTree]:
+    """Return the arrays that a method sees, and their structure. Without a surface it sees no channel through one."""
+    leaves, structure = jax.tree.flatten_with_path(problems)
+    unseen = _THROUGH_THE_SURFACE if problems.surface.mode == "none" else ()
+    return [leaf for path, leaf in leaves if path[0].name not in unseen], structure
 
 
 def _same(one: Problem, other: Problem) -> bool:
-    (leaves, layout), (others, other_layout) = _as_solved(one), _as_solved(other)
-    return layout == other_layout and one.users_t == other.users_t and all(map(np.array_equal, leaves, others))
+    leaves, structure = _as_solved(one)
+    other_leaves, other_structure = _as_solved(other)
+    if structure != other_structure or one.users_t != other.users_t:
+        return False
+    return all(map(np.array_equal, leaves, other_leaves))
 
 
 def _warn_if_flat(sources: Mapping[str, list[Source]], over: Iterable[str]) -> None:
-    """This finds what no rule can: an argument that a channel model does not read, or the place of nobody."""
+    """Warn if every value gives the same problems, as when a user's channel model ignores one of its arguments."""
     pairs = [(first, other) for first, *others in sources.values() for other in others]
-    if not pairs or not all(_same(one.first, other.first) for one, other in pairs):  # which nearly always tells
+    # The first realization nearly always shows a difference, and then no others need be drawn.
+    if not pairs or not all(_same(one.first, other.first) for one, other in pairs):
         return
     count = pairs[0][0].count
-    blocks = (np.arange(n, min(n + _COMPARED_AT_ONCE, count)) for n in range(1, count, _COMPARED_AT_ONCE))
-    if all(_same(one.take(block), other.take(block)) for block in blocks for one, other in pairs):
-        warnings.warn(f"{', '.join(over)} has no effect: every value gives the same problems", stacklevel=2)
+    for start in range(1, count, _COMPARED_AT_ONCE):
+        block = np.arange(start, min(start + _COMPARED_AT_ONCE, count))
+        if not all(_same(one.take(block), other.take(block)) for one, other in pairs):
+            return
+    warnings.warn(f"{', '.join(over)} has no effect: every value gives the same problems", stacklevel=2)
 
 
 def sources_of(
-    source: Source, curves: Mapping[str, Curve], points: Sequence[Settings], common: Common
+    source: Source, curves: Mapping[str, Curve], points: Sequence[Settings], shared_settings: SharedSettings
 ) -> dict[str, list[Source]]:
-    """Each curve's channels at every point."""
-    named = [common.typed, *points, *(curve.overrides for curve in curves.values())]
+    """Return each curve's channels at every point."""
+    named = [shared_settings.typed, *points, *(curve.overrides for curve in curves.values())]
     systems = [getattr(scenario_of(source), "system", None), *(settings.get("system") for settings in named)]
     fields = [name for system in systems for name in fields_of(system)]
-    trials: dict[str, list[_Trial]] = {}
+    curve_points: dict[str, list[_CurvePoint]] = {}
     for label, curve in curves.items():
-        alike = [trials[other] for other in trials if not (curve.overrides or curves[other].overrides)]
-        trials[label] = alike[0] if alike else [_trial(source, label, curve, one, common, fields) for one in points]
-    _check_effects(source, curves, trials, spelled_out(points[0])[0], common.typed)
-    sources = {label: [trial.variant.source for trial in listed] for label, listed in trials.items()}
+        # Curves with no settings of their own share their channels, which are then drawn once.
+        alike = [curve_points[other] for other in curve_points if not (curve.overrides or curves[other].overrides)]
+        curve_points[label] = (
+            alike[0] if alike else [_curve_point(source, label, curve, one, shared_settings, fields) for one in points]
+        )
+    _check_effects(source, curves, curve_points, spelled_out(points[0])[0], shared_settings.typed)
+    sources = {label: [at_point.variant.source for at_point in listed] for label, listed in curve_points.items()}
     compile_drawing(one for listed in sources.values() for one in listed)
     _warn_if_flat(sources, points[0])
     return sources
 
 
 def able_methods(names: Iterable[str], problems: Sequence[Problem]) -> list[str]:
-    """Those of a default list that honour all these problems. `random-surface` stands in for `random`."""
+    """Return those of a default list that can solve all these problems. `random-surface` replaces `random`."""
 
     def able(name: str) -> bool:
         return name == DEFAULT or all(METHODS[name]().honours(problem) for problem in problems)
@@ -159,18 +193,30 @@ def plan(
     methods: Methods | None,
     points: Sequence[Settings] = ({},),
     defaults: Sequence[str] = (DEFAULT,),
-    common: Common | None = None,
+    shared_settings: SharedSettings | None = None,
     configure: Configure | None = None,
 ) -> Plan:
-    """With no methods, it takes those of `defaults` that are able. `configure` sets up the methods that it chooses."""
+    """Return what every curve is to solve at every point, or refuse the comparison.
+
+    Args:
+        source: The channels under the unchanged settings.
+        methods: The curves. With None, there is one for each of `defaults` that can solve the problems.
+        points: The swept settings at each point.
+        defaults: Names of methods.
+        shared_settings: Further settings for every curve that has a use for them.
+        configure: Builds, from their names, the methods that are chosen here and not by the caller.
+    """
     curves = curves_of([Curve()] if methods is None else methods)
-    sources, names = sources_of(source, curves, points, common or Common()), {}
+    sources = sources_of(source, curves, points, shared_settings or SharedSettings())
+    named_defaults = []
     if methods is None:
         (shared,) = sources.values()
-        names = {name: name for name in able_methods(defaults, [one.first for one in shared])}
+        names = able_methods(defaults, [one.first for one in shared])
+        named_defaults = [name for name in names if name != DEFAULT]
         curves, sources = {name: Curve() for name in names}, dict.fromkeys(names, shared)
+    # The method's name at each point, for the curves that bring no method of their own.
     chosen = {
-        label: [default_method(one.first).name if names.get(label, DEFAULT) == DEFAULT else label for one in listed]
+        label: [label if label in named_defaults else default_method(one.first).name for one in listed]
         for label, listed in sources.items()
         if curves[label].method is None
     }

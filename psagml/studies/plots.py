@@ -7,17 +7,31 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Shaped
 
+from psagml.aliases import AnyArray
 from psagml.errors import InputError, require_choice
+from psagml.model.settings import is_bound
 from psagml.model.solution import Solution
 from psagml.studies import style
 from psagml.studies.comparison import history_rows
-from psagml.studies.settings import is_bound
 from psagml.studies.summaries import measure_of
 from psagml.studies.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_LOG_AXIS_RATIO = 20  # from this ratio of the largest power to the smallest, a linear axis hides the small ones
+_MOST_TICKS = 10  # whole numbers that each get a tick of their own
+
+
+def _legend_columns(labels: Sequence[str]) -> int:
+    """Return how many columns of these labels fit above a figure. Four look better as two pairs."""
+    longest = max(len(label) for label in labels)
+    if longest < 17 and len(labels) != 4:
+        return 3
+    return 2 if longest < 27 else 1
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -31,15 +45,10 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _legend(ax: "Axes", series: Mapping[str, Any]) -> None:
-    """Above the axes, where it can hide no data. Whatever else is labelled there comes first."""
+    """Put the legend above the axes, where it hides no data. Whatever else is labelled there comes first."""
     earlier = [pair for pair in zip(*ax.get_legend_handles_labels(), strict=True) if pair[0] not in series.values()]
     handles, labels = zip(*earlier, *zip(series.values(), series, strict=True), strict=True)
-    longest = max(len(label) for label in labels)
-    placing: dict[str, Any] = {
-        "loc": "lower center",
-        "bbox_to_anchor": (0.5, 1),
-        "ncols": 3 if longest < 17 and len(labels) != 4 else 2 if longest < 27 else 1,
-    }
+    placing: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": _legend_columns(labels)}
     # The texts go in afterwards, since matplotlib would drop one that begins with an underscore.
     legend = ax.legend(handles, ["-"] * len(labels), frameon=False, fontsize="small", columnspacing=1.2, **placing)
     for text, label in zip(legend.get_texts(), labels, strict=True):
@@ -47,13 +56,14 @@ def _legend(ax: "Axes", series: Mapping[str, Any]) -> None:
 
 
 def _margins(table: Table, column: str) -> np.ndarray:
-    """How far each row's interval reaches below and above it."""
+    """Return how far each row's 95% interval reaches below and above its value, (2, rows)."""
     if column == "outage":
         return np.abs(np.array([table.column("outage_low"), table.column("outage_high")]) - table.column("outage"))
     return np.tile(np.nan_to_num([row.get(f"{column}_ci95") or 0.0 for row in table.rows]), (2, 1))
 
 
 def _label(table: Table, column: str) -> str:
+    """Return the text of a column's axis, which says so if its means leave out channels in outage."""
     first = table.rows[0]
     labels = {style.label(column, row.get("channel")) for row in table.rows}
     if column == "value":
@@ -73,19 +83,19 @@ def _is_number(value: Any) -> bool:
 
 
 def _numbers(table: Table, column: str) -> list[Any]:
-    """With NaN, which is not drawn, in the rows of a curve that has no such metric."""
+    """Return a column with NaN, which is not drawn, in the rows of a curve that has no such metric."""
     return [math.nan if value is None else value for value in table.column(column)]
 
 
 def _scale(table: Table, column: str) -> str:
-    """Powers and bounds that span decades get a logarithmic axis."""
+    """Return "log" for powers and bounds that span decades, and else "linear"."""
     objectives = (style.objective_in(row) for row in table.rows)
     powers = all(one.unit == "{power}" for one in objectives) if column == "value" else column.endswith("_power")
     drawn = [value for value in table.column(column) if _is_number(value) and not math.isnan(value)]
     positive = [value for value in drawn if value > 0]
     if not positive or (column == table.settings["over"] and len(positive) < len(drawn)):
         return "linear"
-    return "log" if (powers or is_bound(column)) and max(positive) > 20 * min(positive) else "linear"
+    return "log" if (powers or is_bound(column)) and max(positive) > _LOG_AXIS_RATIO * min(positive) else "linear"
 
 
 def plot_sweep(
@@ -97,7 +107,7 @@ def plot_sweep(
     only: Collection[str] | None = None,
     x: str | None = None,
 ) -> "Axes":
-    """A line for each method against the swept setting, with 95% intervals.
+    """Draw a line for each method against the swept setting, with 95% intervals.
 
     Args:
         table: From `sweep` or `load_sweep`.
@@ -107,6 +117,9 @@ def plot_sweep(
         by: The column that tells the lines apart.
         only: The lines to draw; all if not given.
         x: A column in place of the swept setting, which then orders the points of a trade-off.
+
+    Returns:
+        The axes.
     """
     if "over" not in table.settings or not table.rows:
         raise InputError("plot_sweep needs the table of a sweep, with at least one row")
@@ -128,18 +141,17 @@ def plot_sweep(
         rows = [row for row in table.rows if str(row.get(by)) == name]
         line = Table(sorted(rows, key=lambda row: places[row[over]]), {})
         look = looks[name] if numeric or over == "bits" else looks[name] | {"linestyle": "none"}
-        along, across = (
-            ([places[v] for v in line.column(x)], None) if x == over else (_numbers(line, x), _margins(line, x))
-        )
+        along = [places[value] for value in line.column(x)] if x == over else _numbers(line, x)
+        x_margins = None if x == over else _margins(line, x)
         (series[name],) = ax.plot(along, _numbers(line, y), **look)
         bars: dict[str, Any] = {"fmt": "none", "ecolor": look["color"], "elinewidth": 0.7}
-        ax.errorbar(along, _numbers(line, y), _margins(line, y), across, **bars)
+        ax.errorbar(along, _numbers(line, y), _margins(line, y), x_margins, **bars)
     if x == over and not numeric:
         names = ["ideal" if x == "bits" and not value else style.printable(str(value)) for value in values]
         ax.set_xticks(range(len(values)), names)
     elif _scale(table, x) == "log":
         ax.set_xscale("log")
-    elif x == over and all(isinstance(value, int) for value in values) and len(values) <= 10:
+    elif x == over and all(isinstance(value, int) for value in values) and len(values) <= _MOST_TICKS:
         ax.set_xticks(values)
     if _scale(table, y) == "log":
         ax.set_yscale("log")
@@ -149,6 +161,7 @@ def plot_sweep(
 
 
 def plot_steps(table: Table, ax: "Axes | None" = None) -> "Axes":
+    """Draw the WSR against the step for each method, with a band for its 95% interval."""
     ax = _axes(ax)
     looks, series = style.looks(table.distinct("method")), {}
     for number, (name, look) in enumerate(looks.items()):
@@ -164,7 +177,7 @@ def plot_steps(table: Table, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_pattern(table: Table, column: str, ax: "Axes | None" = None) -> "Axes":
-    """A power in watts against the angle, drawn in dBm with a band for its 95% interval."""
+    """Draw a column of powers in watts against the angle, in dBm, with a band for its 95% interval."""
     ax, series = _axes(ax), {}
     for name, look in style.looks(table.distinct("method")).items():
         line = table.where(method=name)
@@ -178,7 +191,15 @@ def plot_pattern(table: Table, column: str, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_history(solutions: Solution | Sequence[Solution] | Mapping[str, Solution], ax: "Axes | None" = None) -> "Axes":
-    """The best WSR so far against the step, for solutions made with `history=True`. A batch shows its mean."""
+    """Draw the best WSR so far against the step. A batch shows its mean, with a 95% interval.
+
+    Args:
+        solutions: One or several that were solved with `history=True`. A dict gives them labels.
+        ax: Where to draw; new axes if not given.
+
+    Returns:
+        The axes.
+    """
     if not isinstance(solutions, Mapping):
         listed = [solutions] if isinstance(solutions, Solution) else solutions
         names = [solution.method for solution in listed]
@@ -191,7 +212,7 @@ def plot_history(solutions: Solution | Sequence[Solution] | Mapping[str, Solutio
 
 
 def plot_ranking(table: Table, column: str, ax: "Axes | None" = None) -> "Axes":
-    """One mark for each method, with its 95% interval."""
+    """Draw one mark for each method at its value in this column, with its 95% interval."""
     ax, looks = _axes(ax), style.looks(table.column("method"))
     for place, (row, margin) in enumerate(zip(table.rows, _margins(table, column)[0], strict=True)):
         ax.errorbar(row[column], place, xerr=margin, capsize=2, elinewidth=0.7, **looks[row["method"]])
@@ -201,11 +222,25 @@ def plot_ranking(table: Table, column: str, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_coefficients(solution: Solution, ax: "Axes | None" = None, *, show: str = "energy") -> "Axes":
-    """How each element of one design splits its energy or, with `show="phase"`, its two phases."""
+    """Draw how each element of a design splits its energy between the two sides, or its two phases.
+
+    Args:
+        solution: One design.
+        ax: Where to draw; new axes if not given.
+        show: "energy" or "phase".
+
+    Returns:
+        The axes.
+    """
     require_choice("quantity to show", show, ("energy", "phase"))
     if np.ndim(solution.v_t) != 1:
         raise InputError("plot_coefficients draws one design; take it with solutions[0]")
-    ax, v = _axes(ax), np.stack([solution.v_t, solution.v_r])
+    return draw_coefficients(solution.v_t, solution.v_r, ax, show)
+
+
+def draw_coefficients(v_t: Shaped[AnyArray, " N"], v_r: Shaped[AnyArray, " N"], ax: "Axes | None", show: str) -> "Axes":
+    """As `plot_coefficients`, from the coefficients alone."""
+    ax, v = _axes(ax), np.stack([v_t, v_r])
     elements, energy = np.arange(1, v.shape[1] + 1), np.abs(v) ** 2
     sides: list[dict[str, Any]] = [
         {"label": "transmission", "color": "#004c7a"},
@@ -216,9 +251,8 @@ def plot_coefficients(solution: Solution, ax: "Axes | None" = None, *, show: str
             ax.bar(elements, side, bottom=bottom, **look)
         ax.set_ylabel("Share of energy $|v|^2$")
     else:
-        for side, marker, look in zip(
-            np.where(energy > 0, np.angle(v) % (2 * np.pi), np.nan), "o^", sides, strict=True
-        ):
+        phases = np.where(energy > 0, np.angle(v) % (2 * np.pi), np.nan)
+        for side, marker, look in zip(phases, "o^", sides, strict=True):
             ax.plot(elements, side, marker, markeredgecolor="black", markeredgewidth=0.3, **look)
         ax.set_yticks([0, np.pi, 2 * np.pi], ["0", "π", "2π"])
         ax.set_ylabel("Phase (rad)")
@@ -239,7 +273,7 @@ def label_points(ax: "Axes", labels: Sequence[str], x: Sequence[float], y: Seque
     offsets = [(reach * np.cos(turn), reach * np.sin(turn)) for reach in (6, 12, 20, 30, 42) for turn in turns]
 
     def place(text: Any, offset: tuple[float, float]) -> float:
-        """Moves it there, and gives the area that it then covers of other things or beyond the frame."""
+        """Move it there, and return the area that it then covers of other things or beyond the frame."""
         across, up = np.sign(np.round(offset)).astype(int)
         text.set(position=offset, ha=("center", "left", "right")[across], va=("center", "bottom", "top")[up])
         box = text.get_window_extent().padded(1)

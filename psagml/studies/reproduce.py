@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from psagml.errors import require_choice
-from psagml.model.solution import Solution
-from psagml.studies import experiments, extensions, learned_systems, plots, system_studies
-from psagml.studies.experiments import Lab
+from psagml.studies import extensions, learned_systems, paper, plots, system_studies
+from psagml.studies.context import StudyContext
 from psagml.studies.style import COLUMN_INCHES
 from psagml.studies.sweeps import draw_panels
 from psagml.studies.table import Table, write_study
@@ -29,7 +28,9 @@ _TITLES = {
 
 
 class Study(NamedTuple):
-    measure: Callable[[Lab], Table]
+    """What a study measures, and how its table is drawn."""
+
+    measure: Callable[[StudyContext], Table]
     draw: Callable[[Table, "Figure"], object]
 
 
@@ -39,12 +40,12 @@ def _lines(table: Table, figure: "Figure", **options: Any) -> None:
 
 def _steps(table: Table, figure: "Figure") -> None:
     ax = plots.plot_steps(table, figure.add_subplot(xscale="symlog"))
-    ax.set_xticks([0, *experiments.BUDGETS], map(str, [0, *experiments.BUDGETS]))
-    ax.set(xlim=(0, 1.2 * experiments.STEPS), xlabel="Steps")
+    ax.set_xticks([0, *paper.BUDGETS], map(str, [0, *paper.BUDGETS]))
+    ax.set(xlim=(0, 1.2 * paper.STEPS), xlabel="Steps")
 
 
 def _with_gains(table: Table, figure: "Figure", baseline: str, among: Sequence[str], **options: Any) -> None:
-    """The best lines lie on top of each other, so a second panel has their paired gains."""
+    """Draw the sweep above a panel of paired gains, since the best lines lie on top of each other."""
     shown = [name for name in table.distinct("method") if name in among]
     draw_panels(table, figure, [options, {"y": f"gain_over_{baseline}", "only": shown}])
 
@@ -90,11 +91,10 @@ def _coefficients(table: Table, figure: "Figure") -> None:
     figure.set_size_inches(2 * COLUMN_INCHES, 3.4)
     for column, method in zip(figure.subplots(2, len(methods), sharex=True, sharey="row").T, methods, strict=True):
         rows = table.where(method=method)
-        v_t, v_r = (
-            np.sqrt(rows.column(f"energy_{s}")) * np.exp(1j * np.array(rows.column(f"phase_{s}"))) for s in "tr"
-        )
+        v_t = np.sqrt(rows.column("energy_t")) * np.exp(1j * np.array(rows.column("phase_t")))
+        v_r = np.sqrt(rows.column("energy_r")) * np.exp(1j * np.array(rows.column("phase_r")))
         for ax, show in zip(column, ("energy", "phase"), strict=True):
-            plots.plot_coefficients(Solution(None, v_t, v_r, None, None), ax, show=show).label_outer()
+            plots.draw_coefficients(v_t, v_r, ax, show).label_outer()
         column[0].set_title(method, pad=18)
 
 
@@ -134,20 +134,20 @@ _SURFACES = ("active", "passive", "no surface")
 _over_ao = functools.partial(_with_gains, baseline="ao", among=_BEST)
 _over_es = functools.partial(_with_gains, baseline="es", among=("es", "coupled", "ms", "uniform", "halves"))
 STUDIES = {
-    "convergence": Study(experiments.convergence, _steps),
-    "snr": Study(experiments.snr, _over_ao),
-    "ablation": Study(experiments.ablation, _regimes),
-    "trajectories": Study(experiments.trajectories, _steps),
-    "transfer": Study(experiments.transfer, _regimes),
-    "elements": Study(experiments.elements, _over_ao),
-    "users": Study(experiments.users, functools.partial(_over_ao, y="sum_rate")),
-    "warm-start": Study(experiments.warm_start, _warm_start),
-    "runtime": Study(experiments.runtime, _runtime),
-    "coefficients": Study(experiments.coefficients, _coefficients),
-    "initialization": Study(experiments.initialization, _initialization),
-    "surfaces": Study(experiments.surfaces, _over_es),
-    "bits": Study(experiments.bits, _lines),
-    "csi-error": Study(experiments.csi_error, _lines),
+    "convergence": Study(paper.convergence, _steps),
+    "snr": Study(paper.snr, _over_ao),
+    "ablation": Study(paper.ablation, _regimes),
+    "trajectories": Study(paper.trajectories, _steps),
+    "transfer": Study(paper.transfer, _regimes),
+    "elements": Study(paper.elements, _over_ao),
+    "users": Study(paper.users, functools.partial(_over_ao, y="sum_rate")),
+    "warm-start": Study(paper.warm_start, _warm_start),
+    "runtime": Study(paper.runtime, _runtime),
+    "coefficients": Study(paper.coefficients, _coefficients),
+    "initialization": Study(paper.initialization, _initialization),
+    "surfaces": Study(paper.surfaces, _over_es),
+    "bits": Study(paper.bits, _lines),
+    "csi-error": Study(paper.csi_error, _lines),
     "ablation-plus": Study(extensions.ablation_plus, _ablation_plus),
     "power": Study(extensions.power, _power),
     "fairness": Study(extensions.fairness, functools.partial(_lines, y="rate")),
@@ -164,15 +164,16 @@ ON_REQUEST = ("learned-systems",)  # it trains for half an hour
 
 
 def chosen_studies(names: Sequence[str]) -> list[str]:
+    """Return the named studies or, with no names, all but those that run only on request."""
     for name in names:
         require_choice("study", name, STUDIES)
     return list(dict.fromkeys(names or (name for name in STUDIES if name not in ON_REQUEST)))
 
 
-def reproduce(names: Sequence[str], lab: Lab, folder: Path) -> Iterator[str]:
+def reproduce(names: Sequence[str], context: StudyContext, folder: Path) -> Iterator[str]:
     """Run the studies in turn, yielding each name once its files are written."""
     for name in names:
-        table = STUDIES[name].measure(lab)
-        table.settings["quick"] = lab.quick
+        table = STUDIES[name].measure(context)
+        table.settings["quick"] = context.quick
         write_study(folder, name, table, STUDIES[name].draw)
         yield name

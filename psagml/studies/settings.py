@@ -3,50 +3,54 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from psagml.aliases import PyTree
 from psagml.channels.scenario import POSITIONS, PROBLEM_SETTINGS, Scenario
 from psagml.errors import InputError, require_choice, require_count
-from psagml.model.bounds import PREFIXES, named_bounds, split_flat, tidy_bounds
+from psagml.model.bounds import PREFIXES, named_bounds, split_flat
 from psagml.model.objectives import OBJECTIVES, as_objective
 from psagml.model.problem import Problem, check_shapes
+from psagml.model.settings import (
+    COMMON_METRICS,
+    bounded_metric,
+    fields_of,
+    flatten_bounds,
+    is_bound,
+    registered_fields,
+    systems_with_field,
+)
 from psagml.model.surfaces import Surface
-from psagml.model.system import SYSTEMS, System, as_system, field_names, listed, system_kinds
+from psagml.model.system import System, as_system, listed, system_kinds
 from psagml.physics.metrics import infer_shapes
 from psagml.runner.sources import Generated, Source, Stored
 
-Settings = Mapping[str, Any]
+Settings = Mapping[str, PyTree]
+# What a curve or a sweep can set, beside the bounds and the systems' fields.
 SETTINGS = (
     *(field.name for field in dataclasses.fields(Scenario)),
     "users",
     *(f"{position}.{axis}" for position in POSITIONS for axis in "xyz"),
 )
-OF_ANY_PROBLEM = (*PROBLEM_SETTINGS, "weights")
-_PLAIN_METRICS = ("rates", "transmit_power", "antenna_power", "received_power")
+OF_ANY_PROBLEM = (*PROBLEM_SETTINGS, "weights")  # those that stored channels and a user's model also take
 
 
 class Variant(NamedTuple):
+    """A source's channels under other settings."""
+
     source: Source
-    idle: dict[str, str]  # the settings that it has no use for, each with the reason
+    unused: dict[str, str]  # the settings that it has no use for, each with the reason
 
 
 def scenario_of(source: Source) -> Scenario | None:
+    """Return the scenario that a source draws from, or None for stored channels and a user's own model."""
     return source.scenario if isinstance(source, Generated) and isinstance(source.scenario, Scenario) else None
 
 
-def fields_of(system: Any) -> list[str]:
-    """Of systems in any form: names, classes or instances."""
-    return [name for one in system_kinds(system) for name in field_names(one if isinstance(one, type) else type(one))]
-
-
-def is_bound(name: str) -> bool:
-    return name != "min_rates" and split_flat(name) is not None
-
-
 def _is_flat(name: str, fields: Collection[str]) -> bool:
-    return name in fields or name in fields_of([*SYSTEMS]) or is_bound(name)
+    return name in fields or name in registered_fields() or is_bound(name)
 
 
 def _require_setting(what: str, name: str, known: Collection[str], fields: Collection[str]) -> None:
@@ -55,30 +59,40 @@ def _require_setting(what: str, name: str, known: Collection[str], fields: Colle
 
 
 def setting_name(text: str) -> str:
-    """As typed on the command line, where every system has a name."""
+    """Return the setting that a word of the command line names, or refuse it."""
     name = text.replace("-", "_")
-    _require_setting("setting", name, SETTINGS, fields_of([*SYSTEMS]))
+    _require_setting("setting", name, SETTINGS, registered_fields())
     return name
 
 
-def spelled_out(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
-    """An entry for each thing that a `Surface` or a dict of bounds sets, and the defaults of what it leaves out."""
-    said, cleared = dict(settings), {}
-    parts: dict[str, Any] = {}
-    if isinstance(surface := said.get("surface"), Surface):
-        said["surface"], cleared = surface.mode, {"bits": 0, "time_share": None}
-        parts = {name: getattr(surface, name) for name, default in cleared.items() if getattr(surface, name) != default}
-    for field in PREFIXES.keys() & said.keys():
-        cleared[field] = None
-        parts |= {PREFIXES[field] + name: x for name, x in (tidy_bounds(field, said.pop(field)) or {}).items()}
-    for name in parts.keys() & said.keys():
-        raise InputError(f"{name} is given twice: by itself, and within a Surface or a dict of bounds")
-    return said | parts, cleared
+def spelled_out(settings: Settings) -> tuple[dict[str, PyTree], dict[str, PyTree]]:
+    """Take apart the settings that hold several things: a `Surface`, and the dicts `at_most` and `at_least`.
+
+    Returns:
+        The settings with an entry for each thing that is set, and the defaults of what those wholes leave out.
+    """
+    single = {name: value for name, value in settings.items() if name not in PREFIXES}
+    parts = flatten_bounds(settings)
+    cleared: dict[str, PyTree] = {side: None for side in PREFIXES if side in settings}
+    surface = settings.get("surface")
+    if isinstance(surface, Surface):
+        single["surface"] = surface.mode
+        for name, default in (("bits", 0), ("time_share", None)):
+            cleared[name] = default
+            if getattr(surface, name) != default:
+                parts[name] = getattr(surface, name)
+    for name in parts:
+        if name in single:
+            raise InputError(f"{name} is given twice: by itself, and within a Surface or a dict of bounds")
+    return single | parts, cleared
 
 
 def vary(scenario: Scenario, settings: Settings) -> Scenario:
-    """`users` is split evenly between the sides, and a name such as `surface_position.x` moves one coordinate."""
-    fields: dict[str, Any] = {}
+    """Return the scenario with these settings.
+
+    `users` is split evenly between the sides, and a name such as `surface_position.x` moves one coordinate.
+    """
+    fields: dict[str, PyTree] = {}
     for name, value in sorted(settings.items()):  # a position comes before its coordinates
         if name == "users":
             require_count("users", value)
@@ -98,54 +112,65 @@ def vary(scenario: Scenario, settings: Settings) -> Scenario:
     return dataclasses.replace(scenario, **fields)
 
 
-def _system_of(holder: Scenario | Problem, settings: Settings) -> Any:
-    """A system that is only named keeps the fields that it had before."""
+def _system_of(holder: Scenario | Problem, settings: Settings) -> PyTree:
+    """Return the system under these settings. One that is only named keeps the fields that it had before."""
     before = {type(one): one for one in listed(holder.system)}
     kinds = system_kinds(settings.get("system", holder.system))
     return as_system([before.get(one, one) if isinstance(one, type) else one for one in kinds], settings)
 
 
-def _posed(holder: Scenario | Problem, settings: Settings) -> tuple[dict[str, Any], dict[str, str]]:
-    """The fields of a scenario or a problem that these settings change, and those of the settings that are idle."""
-    changes = {name: value for name, value in settings.items() if name in OF_ANY_PROBLEM}
-    old: Any = holder if isinstance(holder, Scenario) else holder.surface
-    mode = changes.setdefault("surface", holder.surface if old is holder else old.mode)
-    changes = {"bits": old.bits, "time_share": old.time_share} | changes | {"system": _system_of(holder, settings)}
-    idle, fields = {}, fields_of(changes["system"])
+def _bounds_under(
+    holder: Scenario | Problem, settings: Settings, system_fields: Collection[str]
+) -> dict[str, dict[str, PyTree] | None]:
+    """Return `at_most` and `at_least` under these settings, in which a limit of None removes a bound."""
+    sides = {side: dict(settings.get(side, getattr(holder, side)) or {}) for side in PREFIXES}
+    for name, limit in settings.items():
+        parts = split_flat(name)
+        if parts is not None and name not in system_fields:
+            side, metric = parts
+            sides[side][metric] = limit if is_bound(name) else None  # min_rates is a field, and replaces that bound
+    return {
+        side: {metric: limit for metric, limit in bounds.items() if limit is not None} or None
+        for side, bounds in sides.items()
+    }
+
+
+def _changes(holder: Scenario | Problem, settings: Settings) -> tuple[dict[str, PyTree], dict[str, str]]:
+    """Return the new fields of a scenario or a problem, and the settings that have no effect, each with the reason."""
+    surface = holder.hardware if isinstance(holder, Scenario) else holder.surface
+    changes: dict[str, PyTree] = {"surface": surface.mode, "bits": surface.bits, "time_share": surface.time_share}
+    if isinstance(holder, Scenario):
+        changes["time_share"] = holder.time_share  # a `Surface` fills in the default, which the scenario leaves open
+    changes |= {name: value for name, value in settings.items() if name in OF_ANY_PROBLEM}
+    changes["system"] = _system_of(holder, settings)
+    mode, system_fields = changes["surface"], fields_of(changes["system"])
+    unused = {}
     if mode == "none":
-        changes["bits"], idle["bits"] = 0, "has no effect with the surface none"
+        changes["bits"] = 0
+        unused["bits"] = "has no effect with the surface none"
     if Surface(mode).time_share is None:
-        changes["time_share"], idle["time_share"] = None, f"applies to the ts surface alone, not to {mode}"
+        changes["time_share"] = None
+        unused["time_share"] = f"applies to the ts surface alone, not to {mode}"
     if not as_objective(settings.get("objective", holder.objective)).needs_circuit_power:
-        users = " or ".join(name for name, objective in OBJECTIVES.items() if objective.needs_circuit_power)
-        idle["circuit_power"] = f"has no effect without the objective {users}"
-    for name in settings.keys() - {*fields, *SETTINGS}:
-        if not is_bound(name):
-            owners = " or ".join(owner for owner, kind in SYSTEMS.items() if name in field_names(kind))
-            idle[name] = f"has no effect without the system {owners or 'whose field it is'}"
-    for field, prefix in PREFIXES.items():
-        given = {n.removeprefix(prefix): x for n, x in settings.items() if n.startswith(prefix) and n not in fields}
-        bounds = {**(settings.get(field, getattr(holder, field)) or {}), **given}
-        replaced = "rates" if prefix + "rates" in changes else None  # min_rates is a field of its own
-        changes[field] = {name: x for name, x in bounds.items() if x is not None and name != replaced} or None
-    return changes, idle
+        readers = " or ".join(name for name, objective in OBJECTIVES.items() if objective.needs_circuit_power)
+        unused["circuit_power"] = f"has no effect without the objective {readers}"
+    for name in settings:
+        if name not in (*system_fields, *SETTINGS) and not is_bound(name):
+            owners = " or ".join(systems_with_field(name))
+            unused[name] = f"has no effect without the system {owners or 'whose field it is'}"
+    return changes | _bounds_under(holder, settings, system_fields), unused
 
 
 def _replaced(problem: Problem, changes: Settings) -> Problem:
     fields = dict(changes)
-    fields["surface"] = Surface(*map(fields.pop, ("surface", "bits", "time_share")))
+    fields["surface"] = Surface(fields["surface"], fields.pop("bits"), fields.pop("time_share"))
     return dataclasses.replace(problem, **fields)
 
 
-def _bounding(changes: Settings, metrics: Collection[str]) -> dict[str, Any]:
-    """With only the bounds on these metrics."""
+def _with_bounds_only_on(changes: Settings, metrics: Collection[str]) -> dict[str, PyTree]:
+    """Return the changes without the bounds on any other metrics than these."""
     kept = {field: {n: x for n, x in (changes[field] or {}).items() if n in metrics} or None for field in PREFIXES}
     return {**changes, **kept}
-
-
-def _bound_names(changes: Settings) -> dict[str, str]:
-    """Each flat name with its metric."""
-    return {prefix + metric: metric for field, prefix in PREFIXES.items() for metric in changes[field] or ()}
 
 
 def _reads_circuit_power(problem: Problem) -> bool:
@@ -156,14 +181,19 @@ def _reads_circuit_power(problem: Problem) -> bool:
     return False
 
 
-def _settled(
+def _resolve(
     holder: Scenario | Problem, settings: Settings, sample: Callable[[], Problem]
-) -> tuple[Callable[[Any], dict[str, Any]], dict[str, str]]:
-    """From a holder like this one to its changes, and what is idle. A `sample` of the channels tells the metrics."""
-    changes, idle = _posed(holder, settings)
-    if isinstance(holder, Problem) and holder.surface.mode == "none" != changes["surface"] and not np.any(holder.G):
+) -> tuple[Callable[[PyTree], dict[str, PyTree]], dict[str, str]]:
+    """As `_changes`, but also drop the bounds on metrics that the problem lacks. `sample` draws one, to find them.
+
+    Returns:
+        A function from any scenario or problem like `holder` to its new fields, and the settings that have no effect.
+    """
+    changes, unused = _changes(holder, settings)
+    direct_only = isinstance(holder, Problem) and holder.surface.mode == "none" and not np.any(holder.G)
+    if direct_only and changes["surface"] != "none":
         raise InputError(f"the surface {changes['surface']} needs G, and H_t or H_r, but these channels have only H_d")
-    bounds, metrics = _bound_names(changes), {}
+    bounds, metrics = flatten_bounds(changes), {}
     systems: tuple[System, ...] = listed(changes["system"])
     own_systems = not all(system.is_built_in() for system in systems)
     if bounds or own_systems:
@@ -173,16 +203,17 @@ def _settled(
             system.check(problem)
         metrics = infer_shapes(problem).metrics
         if own_systems and _reads_circuit_power(problem):
-            idle.pop("circuit_power", None)
-    for name, metric in bounds.items():
+            unused.pop("circuit_power", None)
+    for name in bounds:
+        metric = bounded_metric(name)
         if metric not in metrics:
-            hint = "; received_power needs listeners" * (metric == "received_power")
-            idle[name] = f"bounds an unknown metric {metric!r}; this problem has {', '.join(metrics)}{hint}"
-    return lambda other: _bounding(_posed(other, settings)[0], metrics), idle
+            hint = "; received_power needs listeners" if metric == "received_power" else ""
+            unused[name] = f"bounds an unknown metric {metric!r}; this problem has {', '.join(metrics)}{hint}"
+    return lambda other: _with_bounds_only_on(_changes(other, settings)[0], metrics), unused
 
 
 def _of_scenario(source: Generated, settings: Settings, fields: Collection[str]) -> Variant:
-    scenario: Any = source.scenario
+    scenario: PyTree = source.scenario
     for name in settings:
         _require_setting("setting", name, SETTINGS, fields)
         if name in SETTINGS and name in fields:
@@ -194,58 +225,61 @@ def _of_scenario(source: Generated, settings: Settings, fields: Collection[str])
         kept = {name: getattr(scenario, name) for name in ("csi_error", "min_rates", "circuit_power", "streams")}
         return dataclasses.replace(channels, **kept)
 
-    changes, idle = _settled(scenario, settings, sample)
-    return Variant(Generated(source.key, vary(scenario, drawn | changes(scenario)), source.count), idle)
+    changes, unused = _resolve(scenario, settings, sample)
+    return Variant(Generated(source.key, vary(scenario, drawn | changes(scenario)), source.count), unused)
 
 
 def _of_stored(source: Stored, settings: Settings, fields: Collection[str]) -> Variant:
     problems = source.problems
     for name in settings:
         _require_setting("setting of stored channels:", name, OF_ANY_PROBLEM, [*fields, *fields_of(problems.system)])
-    changes, idle = _settled(problems, settings, lambda: problems)
-    return Variant(Stored(_replaced(problems, changes(problems))) if settings else source, idle)
+    changes, unused = _resolve(problems, settings, lambda: problems)
+    return Variant(Stored(_replaced(problems, changes(problems))) if settings else source, unused)
 
 
 def _of_model(source: Generated, settings: Settings, fields: Collection[str]) -> Variant:
-    """The user's function gets the settings that it names, and the problem that it returns gets the rest."""
-    draw: Any = source.scenario
+    """Give a user's function the settings that it names, and the problem that it returns all the others."""
+    draw: PyTree = source.scenario
     signature = inspect.signature(draw)
     parameters = list(signature.parameters.values())[1:]
     named = [one.name for one in parameters if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
-    asked = {name: value for name, value in settings.items() if name not in named}
+    for_problem = {name: value for name, value in settings.items() if name not in named}
     taken = set(named)
     if any(one.kind is one.VAR_KEYWORD for one in parameters):  # it also gets whatever is not plainly the problem's
-        any_metric = fields or "system" in asked
-        bounds = {name for name in asked if is_bound(name) and (any_metric or name[len("max_") :] in _PLAIN_METRICS)}
-        taken |= asked.keys() - {*OF_ANY_PROBLEM, *fields, *bounds}
+        any_metric = fields or "system" in for_problem
+        bounds = {
+            name for name in for_problem if is_bound(name) and (any_metric or bounded_metric(name) in COMMON_METRICS)
+        }
+        taken |= for_problem.keys() - {*OF_ANY_PROBLEM, *fields, *bounds}
     passed = dict(source.settings) | {name: value for name, value in settings.items() if name in taken}
     plain = Generated(source.key, draw, source.count, passed)
-    if not asked:
+    if not for_problem:
         return Variant(plain, {})
     try:
         signature.bind(source.key, **passed)
     except TypeError:
-        for name in asked.keys() - taken:
+        for name in for_problem.keys() - taken:
             _require_setting("setting of this channel model:", name, [*named, *OF_ANY_PROBLEM], fields)
         return Variant(plain, {})  # which says what is missing when it is drawn from
     problem = draw(source.key, **passed)
     if not isinstance(problem, Problem):
         raise InputError(f"a channel model must return a psagml.Problem, not {type(problem).__name__}")
     its_own = fields_of(problem.system)
-    for name in asked.keys() - taken:
+    for name in for_problem.keys() - taken:
         _require_setting("setting of this channel model:", name, [*named, *OF_ANY_PROBLEM], [*fields, *its_own])
-    changes, idle = _settled(problem, asked, lambda: problem)
+    changes, unused = _resolve(problem, for_problem, lambda: problem)
 
-    def posed(key: Any, **given: Any) -> Problem:
+    # Unfinished runs are filed under this function's name, so it must keep it.
+    def posed(key: PyTree, **given: PyTree) -> Problem:
         drawn = draw(key, **given)
         return _replaced(drawn, changes(drawn))
 
-    idle = {name: reason for name, reason in idle.items() if name not in taken}
-    return Variant(Generated(source.key, posed, source.count, passed), idle)
+    unused = {name: reason for name, reason in unused.items() if name not in taken}
+    return Variant(Generated(source.key, posed, source.count, passed), unused)
 
 
 def with_settings(source: Source, settings: Settings, fields: Collection[str] = ()) -> Variant:
-    """The same draws, or the same stored channels, under `spelled_out` settings. Idle ones are left out.
+    """Return the same draws, or the same stored channels, under `spelled_out` settings, less those without effect.
 
     `fields` are those of all the systems that are being compared.
     """
@@ -255,6 +289,6 @@ def with_settings(source: Source, settings: Settings, fields: Collection[str] = 
 
 
 def conditional_settings(scenario: Scenario) -> list[str]:
-    """Those that it sets, and that another surface, objective or system may leave idle."""
+    """Return the settings of a scenario that have no effect under some surfaces, objectives or systems."""
     chosen = [name for name in ("bits", "time_share", "circuit_power") if name in scenario.changes()]
     return chosen + [bound.name for bound in named_bounds(scenario)]

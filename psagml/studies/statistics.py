@@ -11,18 +11,19 @@ class Estimate(NamedTuple):
 
 
 def estimate(samples: np.ndarray) -> Estimate:
+    """Return the mean of the samples, with Student's 95% interval."""
     from scipy.special import stdtrit
 
     values = np.asarray(samples, float)
-    if len(values) < 2:
-        return Estimate(float(values[0]) if len(values) else np.nan, np.nan)
-    return Estimate(
-        float(values.mean()), float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5)
-    )
+    count = len(values)
+    if count < 2:
+        return Estimate(float(values[0]) if count else np.nan, np.nan)
+    quantile = stdtrit(count - 1, 0.975)
+    return Estimate(float(values.mean()), float(quantile * values.std(ddof=1) / count**0.5))
 
 
 def paired_gain(samples: np.ndarray, baseline: np.ndarray) -> Estimate:
-    """The mean difference on the same channels, in percent of the size of the baseline's mean."""
+    """Return 100 · mean(samples − baseline) / abs(mean(baseline)), for samples on the same channels."""
     base = np.asarray(baseline, float)
     if not (base.size and base.mean()):
         return Estimate(np.nan, np.nan)
@@ -33,13 +34,15 @@ def paired_gain(samples: np.ndarray, baseline: np.ndarray) -> Estimate:
 
 
 class Share(NamedTuple):
+    """A proportion, and the ends of its 95% interval."""
+
     share: float
     low: float
     high: float
 
 
 def share_of(events: np.ndarray) -> Share:
-    """With Clopper and Pearson's 95% interval, which stays honest when there are no events or nothing else."""
+    """Return the share of true events. Clopper and Pearson's interval holds even if none or all are true."""
     from scipy.special import betaincinv
 
     count, others = int(np.sum(events)), int(np.sum(~events))

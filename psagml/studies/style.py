@@ -1,7 +1,6 @@
 """One look for every plot: a column's width, labelled units, and series that differ even in grey."""
 
 import contextlib
-import itertools
 import re
 import zlib
 from collections.abc import Iterable, Mapping
@@ -79,25 +78,25 @@ _UNITS = {"db": "dB", "dbm": "dBm", "deg": "degrees"}
 
 
 def power_unit(channel: str | None) -> str:
-    """Of a scenario's channel model. Other channels have whatever unit their `power` is in."""
+    """Return the unit of power of a channel model. Other channels have whatever unit their `power` is in."""
     return "unit of power" if channel is None else "W" if channel == "rician" else "noise power"
 
 
 def value_name(objective: Objective, channel: str | None) -> tuple[str, str]:
-    """What an objective's value is called, and its unit. A user's function has its own name and no unit."""
+    """Return the name and the unit of an objective's value. A user's function has its own name and no unit."""
     if objective.unit == "{power}":
         return objective.label, unit_of("power", channel)
     return objective.label, objective.unit.format(power=power_unit(channel))
 
 
 def objective_in(row: Mapping[str, Any]) -> Objective:
-    """That of a table's row. A user's own has no unit, whatever it is called, and only its name is known."""
+    """Return the objective of a table's row. Of a user's own, which has no unit, only the name is known."""
     name = str(row.get("objective", WSR.name))
     return OBJECTIVES[name] if name in OBJECTIVES and row.get("unit", True) else Objective(name, name, "", WSR.formula)
 
 
 def unit_of(name: str, channel: str | None) -> str:
-    """Of a metric, a bound or a system's field, as far as the last word of its name tells."""
+    """Return the unit of a metric, a bound or a system's field, as far as the last word of its name tells."""
     last, unit = name.rpartition("_")[2], power_unit(channel)
     return {"power": unit if unit == "W" else f"× {unit}", "rate": WSR.unit, "rates": WSR.unit}.get(last, "")
 
@@ -107,7 +106,7 @@ def with_unit(name: str, unit: str) -> str:
 
 
 def printable(text: str) -> str:
-    """Valid mathtext as it is, and any other text with its dollar signs made literal."""
+    """Return valid mathtext as it is, and any other text with its dollar signs made literal."""
     from matplotlib.cbook import is_math_text
     from matplotlib.mathtext import MathTextParser
 
@@ -120,10 +119,12 @@ def printable(text: str) -> str:
 
 
 def label(column: str, channel: str | None = None) -> str:
+    """Return the text of an axis for a table's column, with its unit."""
     if column.startswith("gain_over_"):
         return printable(f"Gain over {column.removeprefix('gain_over_')} (%)")
     *words, last = column.replace(".", "_").split("_")
-    if bound := split_flat(column):
+    bound = split_flat(column)
+    if bound:
         words[0] = f"{'upper' if bound[0] == 'at_most' else 'lower'} bound on"
     if last in _UNITS:
         text = f"{' '.join(words)} ({_UNITS[last]})"
@@ -133,16 +134,17 @@ def label(column: str, channel: str | None = None) -> str:
 
 
 def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Line properties for each series. An unknown name keeps its look from plot to plot, unless two collide."""
+    """Return line properties for each series. An unknown name keeps its look from plot to plot, unless two collide."""
     chosen: dict[str, tuple[str, str, str]] = {}
     for name in names:
+        if name in _METHODS:
+            chosen[name] = _METHODS[name]
+            continue
         first = zlib.crc32(name.encode()) % len(_OTHERS)
-        spare = itertools.chain(
-            [_CURVES[name]] if name in _CURVES else [], _OTHERS[first:], _OTHERS[:first], _METHODS.values()
-        )
-        chosen[name] = _METHODS.get(name) or next(
-            (look for look in spare if look not in chosen.values()), _OTHERS[first]
-        )
+        preferred = [_CURVES[name]] if name in _CURVES else []
+        candidates = [*preferred, *_OTHERS[first:], *_OTHERS[:first], *_METHODS.values()]
+        free = [look for look in candidates if look not in chosen.values()]
+        chosen[name] = free[0] if free else _OTHERS[first]
     return {
         name: {"color": color, "marker": marker, "linestyle": dashes, "markerfacecolor": "none", "label": name}
         for name, (color, marker, dashes) in chosen.items()
@@ -150,6 +152,7 @@ def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
 
 
 def for_print() -> contextlib.AbstractContextManager[None]:
+    """Return a context in which figures are one column of a journal wide."""
     import matplotlib
 
     return matplotlib.rc_context(

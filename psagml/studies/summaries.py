@@ -24,12 +24,15 @@ _ENERGY_NOTE = "The energy efficiency divides the WSR; for the usual figure from
 
 
 class Printed(NamedTuple):
+    """A table as text, with the notes that go below it."""
+
     headers: list[str]
     cells: list[list[str]]
     notes: list[str]
 
 
 def interval(mean: float, ci95: float, digits: int = 3) -> str:
+    """Return text such as `4.120 ± 0.031`, with an exponent for very small or large means."""
     if math.isnan(mean):
         return "none"
     form = f".{digits}g" if 0 < abs(mean) < 0.01 or abs(mean) >= 1e6 else f".{digits}f"
@@ -45,7 +48,7 @@ def _outage(row: Row) -> str:
 
 
 def _missed(row: Row) -> str:
-    """Each bound that was missed, and on how many realizations."""
+    """Return each bound that was missed, and on how many realizations, as text."""
     counts = {name.removeprefix("missed_"): count for name, count in row.items() if name.startswith("missed_")}
     return ", ".join(f"{name} on {count}" for name, count in counts.items() if count)
 
@@ -70,14 +73,16 @@ def _power_name(channel: str | None) -> tuple[str, str]:
 
 
 def _value_name(result: Result) -> tuple[str, str] | None:
-    """Its name and unit, unless it is the WSR."""
+    """Return the name and the unit of the objective's value, or None if that is the WSR."""
     objective, robust = objective_of(result.problem), is_robust(result.problem)
     name, unit = style.value_name(objective, result.channel)
-    return None if objective.weighted_sum and not robust else ("robust " * robust + name, unit)
+    if robust:
+        return f"robust {name}", unit
+    return None if objective.weighted_sum else (name, unit)
 
 
 def _scalar_metrics(result: Result) -> list[str]:
-    """Their columns."""
+    """Return the columns of the metrics that are one number for each realization."""
     metrics = result.run.solutions.metrics
     return [name for name in metric_samples(result) if np.ndim(metrics.get(name.removeprefix("metric_"))) == 1]
 
@@ -99,14 +104,15 @@ def _energy_notes(results: Sequence[Result]) -> list[str]:
 
 
 def of_solutions(solutions: Solution, problem: Problem, channel: str | None = None) -> list[str]:
-    """The lines that tell of one batch. `channel` is a scenario's model, which gives the power its unit.
+    """Return the lines that summarise one batch. `channel` is a scenario's model, which gives the power its unit.
 
     `problem` is the whole batch, or one realization whose bounds are those of all.
     """
     result = Result(Run(solutions, 0.0, 0.0, 0), problem, channel, missed_bounds(problem, solutions))
     (row,) = summary_rows({solutions.method: result})
     means = [f"mean WSR {_mean(row, 'wsr', 4)} bit/s/Hz"]
-    if value := _value_name(result):
+    value = _value_name(result)
+    if value:
         means.insert(0, f"mean {value[0]} {_mean(row, 'value', 4)} {value[1]}".rstrip())
     if solutions.expected_wsr is not None:
         means.append(f"expected WSR under the channel error {_mean(row, 'expected_wsr', 4)} bit/s/Hz")
@@ -123,13 +129,13 @@ def of_solutions(solutions: Solution, problem: Problem, channel: str | None = No
         lines.append(f"outage on {missed} of {row['realizations']} realizations: {_outage(row)}{rest}")
     if _missed(row):
         lines.append(f"missed bounds: {_missed(row)}")
-    idle = unserved(solutions.rates)
-    lines.append(f"unserved users: {idle.sum()} of {solutions.rates.size}, {idle.mean():.2f} for each realization")
+    counts = unserved(solutions.rates)
+    lines.append(f"unserved users: {counts.sum()} of {solutions.rates.size}, {counts.mean():.2f} for each realization")
     return [f"{solutions.method}: {lines[0]}", *(f"  {line}" for line in lines[1:] + _energy_notes([result]))]
 
 
 def of_comparison(results: Mapping[str, Result], baselines: Sequence[str] = ()) -> Printed:
-    """A row for each method or curve."""
+    """Return a printed table with a row for each method or curve."""
     rows, listed = summary_rows(results, baselines), list(results.values())
     values = [_value_name(one) for one in listed]
     names = [
@@ -159,36 +165,39 @@ def of_comparison(results: Mapping[str, Result], baselines: Sequence[str] = ()) 
     shown["unserved"] = [f"{row['unserved_users']:.2f}" if row["feasible"] else "none" for row in rows]
     shown["ms/channel"] = [f"{row['ms_per_channel']:.2f}" for row in rows]
     shown["compile (s)"] = [f"{one.run.compile_seconds:.1f}" for one in listed]
-    notes += _energy_notes(listed) + [notice for one in listed if (notice := limit_notice(one.run.solutions))]
+    notes += _energy_notes(listed)
+    notes += filter(None, [limit_notice(one.run.solutions) for one in listed])
     return Printed(list(shown), [list(cells) for cells in zip(*shown.values(), strict=True)], notes)
 
 
 def measure_of(table: Table) -> tuple[str, str, str]:
-    """The column by which to compare a table's rows, its name and its unit: the WSR, unless all share an objective."""
+    """Return the column by which rows compare, with its name and unit: their shared objective, or the WSR."""
     kinds = {(row.get("objective"), row.get("unit")) for row in table.rows}
-    if len(kinds) == 1 and not (objective := style.objective_in(table.rows[0])).weighted_sum:
-        return "value", *style.value_name(objective, table.rows[0].get("channel"))
+    if len(kinds) == 1:
+        objective = style.objective_in(table.rows[0])
+        if not objective.weighted_sum:
+            return "value", *style.value_name(objective, table.rows[0].get("channel"))
     if any(row.get("csi_error") for row in table.rows):
         return "expected_wsr", "expected WSR", "bit/s/Hz"
     return "wsr", "WSR", "bit/s/Hz"
 
 
 def of_sweep(table: Table) -> Printed:
-    """A row for each value, and a column for each method or curve."""
+    """Return a printed table with a row for each value, and a column for each method or curve."""
     over, (column, name, unit) = table.settings["over"], measure_of(table)
 
     def cell(row: Row) -> str:
         return _mean(row, column) + (f", outage {_outage(row)}" if row["outage"] else "")
 
     cells = [[_heading(value), *map(cell, table.where(**{over: value}).rows)] for value in table.distinct(over)]
-    notes = [
-        f"Mean {name}{f' in {unit}' * bool(unit)} over {table.settings['realizations']} channels, with 95% intervals."
-    ]
+    quantity = f"{name} in {unit}" if unit else name
+    notes = [f"Mean {quantity} over {table.settings['realizations']} channels, with 95% intervals."]
     if any(table.column("outage")):
         notes += [_OUTAGE_NOTE, *_missed_notes(table.rows, over)]
     efficiency = column == "value" and style.objective_in(table.rows[0]).needs_circuit_power
     if efficiency and set(table.rows[0].get("weights") or ()) != {1}:
         notes.append(_ENERGY_NOTE)
-    if limited := dict.fromkeys(row["method"] for row in table.rows if row["hit_limit"]):
+    limited = dict.fromkeys(row["method"] for row in table.rows if row["hit_limit"])
+    if limited:
         notes.append(f"Some runs of {', '.join(limited)} hit the iteration limit; the column hit_limit counts them.")
     return Printed([over, *table.distinct("method")], cells, notes)

@@ -13,15 +13,16 @@ from psagml.channels.scenario import MAIN, Scenario
 from psagml.errors import InputError, require_choice
 from psagml.files.formats.atomic import PathLike, make_folder
 from psagml.methods.registry import check_key, name_of
-from psagml.model.bounds import PREFIXES, named_bounds
+from psagml.model.bounds import PREFIXES
 from psagml.model.problem import Problem
-from psagml.model.system import name_of_system, system_settings
+from psagml.model.settings import flat_settings_of
+from psagml.model.system import name_of_system
 from psagml.runner.batch import Runner
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Generated, Source
 from psagml.studies import comparison, planning
 from psagml.studies.curves import DEFAULT, Methods
-from psagml.studies.planning import Common, Configure, Plan
+from psagml.studies.planning import Configure, Line, Plan, SharedSettings
 from psagml.studies.plots import plot_sweep
 from psagml.studies.settings import scenario_of
 from psagml.studies.table import Row, Table, hashable, recordable, write_study
@@ -34,33 +35,41 @@ REALIZATIONS = 200
 _COMPILED_AHEAD = 32  # lines, since the runner keeps only so many programs
 
 
+def _merged(first: Row, rest: Row) -> Row:
+    """Return the columns of both. Those of `first` lead, and win where a name is in both."""
+    return first | {name: value for name, value in rest.items() if name not in first}
+
+
 def _system_columns(holder: Scenario | Problem) -> Row:
-    """The system's name and fields, and the bounds."""
-    flat = system_settings(holder.system) | {bound.name: bound.limit for bound in named_bounds(holder)}
+    """Return the columns of the system's name and fields, and of the bounds."""
+    flat = flat_settings_of(holder)
     return {"system": name_of_system(holder.system)} | recordable({name: hashable(x) for name, x in flat.items()})
 
 
 def scenario_columns(scenario: Scenario) -> Row:
-    """The settings that every row repeats: the main ones, and any other that is not at its default."""
+    """Return the settings that every row repeats: the main ones, and any other that is not at its default."""
     power = ("power_dbm", "noise_dbm") if scenario.channel == "rician" else ("snr_db",)
     names = ("channel", "elements", "antennas", "users_t", "users_r", *power, "surface", "bits", "csi_error")
     changes = {name: value for name, value in scenario.changes().items() if name not in ("system", *PREFIXES)}
     own = recordable({name: getattr(scenario, name) for name in names} | changes)
-    return own | _system_columns(scenario) | own
+    return _merged(own, _system_columns(scenario))
 
 
 def _source_columns(source: Source) -> Row:
-    if scenario := scenario_of(source):
+    """As `scenario_columns`. For a user's own channel model, they are read from its first problem."""
+    scenario = scenario_of(source)
+    if scenario:
         return scenario_columns(scenario)
     first = source.first[0]
     sizes = {"elements": first.elements, "antennas": first.antennas, "users_t": first.users_t}
     hardware = {"surface": first.surface.mode, "bits": first.surface.bits, "csi_error": first.csi_error}
     own = sizes | {"users_r": first.users - first.users_t} | hardware
     rates = {} if first.min_rates is None else {"min_rates": hashable(first.min_rates)}
-    return own | _system_columns(first) | rates | own
+    return _merged(own, _system_columns(first) | rates)
 
 
 def study_settings(source: Generated, methods: Methods) -> dict[str, Any]:
+    """Return the record of a study: its seed, its number of channels, its scenario and its methods."""
     words, scenario = key_words(source.key), scenario_of(source)
     return {
         "seed": words[-1] if not any(words[:-1]) else "key " + " ".join(map(str, words)),
@@ -77,7 +86,7 @@ class Sweep:
     source: Generated
     over: str
     values: Sequence[Any]
-    common: Common = dataclasses.field(default_factory=Common)
+    shared_settings: SharedSettings = dataclasses.field(default_factory=SharedSettings)
 
     def __post_init__(self) -> None:
         if scenario_of(self.source):
@@ -94,32 +103,42 @@ class Sweep:
             raise InputError(f"the values of {self.over} must be one or more, with none twice, not {self.shown}")
 
     def plan(self, methods: Methods | None, *baselines: str | None, configure: Configure | None = None) -> Plan:
-        """Every line at every value, so that nothing is refused once work has begun."""
+        """Return every line at every value, so that nothing is refused once work has begun."""
         points = [{self.over: value} for value in self.values]
-        plan = planning.plan(self.source, methods, points, DEFAULT_METHODS, self.common, configure)
+        plan = planning.plan(self.source, methods, points, DEFAULT_METHODS, self.shared_settings, configure)
         for baseline in filter(None, baselines):
             require_choice("baseline", baseline, plan.curves)
         return plan
 
+    def _rows_at(
+        self, value: Any, plan: Plan, lines: dict[str, Line], runner: Runner, baselines: Sequence[str]
+    ) -> list[Row]:
+        """Run the lines of one value, and return a row for each."""
+        results = comparison.run_lines(self.source.key, lines, runner)
+        setting_names = [self.over, *(name for curve in plan.curves.values() for name in curve.overrides)]
+        rows = []
+        for summary in comparison.summary_rows(results, baselines, setting_names):
+            label = summary["method"]
+            overrides = {name: hashable(x) for name, x in plan.curves[label].overrides.items() if name not in PREFIXES}
+            solver = {"solver": name_of(lines[label].method), "padded": results[label].run.padded}
+            settings = solver | recordable(overrides) | _source_columns(lines[label].source)
+            rows.append(_merged({self.over: value}, _merged(summary, settings)))
+        return rows
+
     def run(self, plan: Plan, runner: Runner, baselines: Sequence[str] = ()) -> Table:
-        (curves, points), rows = plan, []
-        ahead = max(_COMPILED_AHEAD // len(curves), 1)
-        for number, (value, lines) in enumerate(zip(self.shown, points, strict=True)):
-            if not number % ahead:
-                coming = [line for later in points[number : number + ahead] for line in later.values()]
+        """Run the plan, and return its table, in which every row has every column."""
+        points_ahead = max(_COMPILED_AHEAD // len(plan.curves), 1)
+        rows = []
+        for number, (value, lines) in enumerate(zip(self.shown, plan.points, strict=True)):
+            if number % points_ahead == 0:
+                coming = [line for point in plan.points[number : number + points_ahead] for line in point.values()]
                 comparison.prepare(self.source.key, coming, runner, pad=True)
-            results, point = comparison.run_lines(self.source.key, lines, runner), {self.over: value}
-            taken = [self.over, *(name for curve in curves.values() for name in curve.overrides)]
-            for row in comparison.summary_rows(results, baselines, taken):
-                overrides, (source, method) = curves[row["method"]].overrides, lines[row["method"]]
-                own = recordable({name: hashable(x) for name, x in overrides.items() if name not in PREFIXES})
-                how = {"solver": name_of(method), "padded": results[row["method"]].run.padded}
-                rows.append(point | row | how | own | _source_columns(source) | row | point)
-        names = dict.fromkeys(name for row in rows for name in row)
-        rows = [{name: row.get(name) for name in names} for row in rows]
-        record: dict[str, Any] = study_settings(self.source, curves) | {"over": self.over, "values": self.shown}
-        record["scenario"] |= recordable(self.common.typed)
-        return Table(rows, record)
+            rows += self._rows_at(value, plan, lines, runner, baselines)
+        columns = dict.fromkeys(name for row in rows for name in row)
+        record = study_settings(self.source, plan.curves)
+        record.update(over=self.over, values=self.shown)
+        record["scenario"] |= recordable(self.shared_settings.typed)
+        return Table([{name: row.get(name) for name in columns} for row in rows], record)
 
     def write(self, plan: Plan, runner: Runner, baseline: str | None, folder: Path | None) -> Table:
         """Run it, and leave its files in the folder if there is one."""
@@ -132,7 +151,7 @@ class Sweep:
 
 
 def draw_panels(table: Table, figure: "Figure", panels: Sequence[Mapping[str, Any]]) -> None:
-    """One above the other, with one legend. Each panel is the options of a `plot_sweep`."""
+    """Draw panels one above the other, with one legend. Each is given as the options of a `plot_sweep`."""
     figure.set_figheight(figure.get_figheight() + 1.3 * (len(panels) - 1))
     heights = [3, *[2] * (len(panels) - 1)]
     axes = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
@@ -143,6 +162,7 @@ def draw_panels(table: Table, figure: "Figure", panels: Sequence[Mapping[str, An
 
 
 def draw_sweep(table: Table, figure: "Figure") -> None:
+    """Draw the objective's value, and below it the outage and the paired gains if there are any."""
     outage = [{"y": "outage"}] if any(table.column("outage")) else []
     gains = [{"y": f"gain_over_{table.settings['baseline']}"}] if "baseline" in table.settings else []
     draw_panels(table, figure, [{}, *outage, *gains])
@@ -177,6 +197,13 @@ def sweep(
 
     Returns:
         A table with one row for each value and method: `rows`, `where(...)`, `column(name)` and `to_csv(path)`.
+
+    Example:
+        >>> import jax, psagml
+        >>> small = psagml.Scenario(elements=4, antennas=2, users_t=1, users_r=1)
+        >>> table = psagml.sweep(jax.random.key(0), "snr_db", [0, 10], ["random"], scenario=small, realizations=4)
+        >>> table.column("snr_db")
+        [0, 10]
     """
     check_key(key)
     study = Sweep(Generated(key, scenario, realizations), over, values)

@@ -1,69 +1,51 @@
 """A tidy table of results, and the files that a study leaves."""
 
 import contextlib
-import csv
 import dataclasses
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from psagml.aliases import PyTree
 from psagml.errors import InputError, as_python_scalar
 from psagml.files.formats import records
 from psagml.files.formats.atomic import PathLike, replacing, replacing_together
 from psagml.model.objectives import Maximize, name_of_objective
 from psagml.model.system import PLAIN, system_kinds
-from psagml.studies import style
+from psagml.studies import csv_files, style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Row = dict[str, Any]
-# A spreadsheet would run such text as a formula, so it gets an apostrophe in front. Loading takes that off again.
-_FORMULA = re.compile(r"'*\s*[-+=@\t\r]")
-_CONSTANTS = {"": None, "True": True, "False": False}
+_FILE_STAMPS = ("kind", "format_version", "package_version", "study")  # entries that describe the file, not the study
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, tuple):
-        return " ".join(_cell(entry) if isinstance(entry, str | tuple) else str(entry) for entry in value)
-    if isinstance(value, str):
-        return f"'{value}" if _FORMULA.match(value) else value
-    return f"{value:.7g}" if isinstance(value, float) else "" if value is None else str(value)
+def _one_system_text(system: PyTree) -> str:
+    """Return a system's name and, for an instance, the fields that are not at their defaults."""
+    if isinstance(system, type):
+        return system.name  # type: ignore[attr-defined]
+    changed = []
+    for field in dataclasses.fields(system):
+        value = hashable(getattr(system, field.name))
+        if value != hashable(field.default):
+            changed.append(f"{field.name}={value}")
+    return f"{system.name}({', '.join(changed)})" if changed else system.name
 
 
-def _text(cell: str) -> str:
-    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
+def _system_text(systems: PyTree) -> str:
+    """Return text such as `active+rsma` for systems in any form."""
+    if isinstance(systems, str):
+        return systems
+    return "+".join(sorted(map(_one_system_text, system_kinds(systems)))) or PLAIN
 
 
-def _value(cell: str) -> Any:
-    if cell in _CONSTANTS:
-        return _CONSTANTS[cell]
-    try:
-        numbers = tuple(int(word) if word.lstrip("-").isdecimal() else float(word) for word in cell.split(" "))
-    except ValueError:
-        return _text(cell)
-    return numbers if len(numbers) > 1 else numbers[0]
+def recordable(settings: Mapping[str, PyTree]) -> dict[str, PyTree]:
+    """Return the settings with a name in the place of each function, objective and system."""
 
-
-def _system_text(system: Any) -> str:
-    """Such as active+rsma. An instance also shows the fields that are not at their defaults."""
-
-    def text(one: Any) -> str:
-        fields = () if isinstance(one, type) else dataclasses.fields(one)
-        own = {field.name: (hashable(getattr(one, field.name)), hashable(field.default)) for field in fields}
-        chosen = ", ".join(f"{name}={value}" for name, (value, default) in own.items() if value != default)
-        return one.name + f"({chosen})" * bool(chosen)
-
-    return system if isinstance(system, str) else "+".join(sorted(map(text, system_kinds(system)))) or PLAIN
-
-
-def recordable(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """With a name in the place of each function, objective and system."""
-
-    def recorded(name: str, value: Any) -> Any:
+    def recorded(name: str, value: PyTree) -> PyTree:
         if name == "system":
             with contextlib.suppress(InputError):  # it may be an argument of a user's channel model
                 return _system_text(value)
@@ -72,8 +54,8 @@ def recordable(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: recorded(name, value) for name, value in settings.items()}
 
 
-def hashable(value: Any) -> Any:
-    """Arrays and lists as tuples of Python's own numbers."""
+def hashable(value: PyTree) -> PyTree:
+    """Return arrays and lists as tuples of Python's own numbers."""
     if hasattr(value, "__array__"):
         value = as_python_scalar(value) if np.ndim(value) == 0 else np.asarray(value).tolist()
     return tuple(map(hashable, value)) if isinstance(value, list | tuple) else value
@@ -86,36 +68,40 @@ class Table:
     rows: list[Row]
     settings: dict[str, Any]
 
-    def where(self, **wanted: Any) -> "Table":
-        """The rows with these values."""
-        matches = [[value == wanted[name] for value in self.column(name)] for name in wanted]
-        return Table([row for row, *same in zip(self.rows, *matches, strict=True) if all(same)], self.settings)
+    def where(self, **wanted: object) -> "Table":
+        """Return the rows that have these values, as in `table.where(method="wmmse")`."""
+        rows = self.rows
+        for name, value in wanted.items():
+            self._require_column(name)
+            rows = [row for row in rows if row.get(name) == value]
+        return Table(rows, self.settings)
 
-    def column(self, name: str) -> list[Any]:
-        """None for a row that lacks what others have, such as another system's metric."""
+    def _require_column(self, name: str) -> None:
         if self.rows and not any(name in row for row in self.rows):
             raise KeyError(name)
+
+    def column(self, name: str) -> list[Any]:
+        """Return each row's value, with None for a row that lacks it, as it may another system's metric."""
+        self._require_column(name)
         return [row.get(name) for row in self.rows]
 
     def distinct(self, name: str) -> list[Any]:
+        """Return a column's values without repeats, in the order in which they first appear."""
         return list(dict.fromkeys(self.column(name)))
 
     def to_csv(self, path: PathLike) -> None:
+        """Write the rows to a CSV file, atomically."""
         with replacing(path) as temporary:
             _write_csv(temporary, self)
 
 
 def _write_csv(path: Path, table: Table) -> None:
-    rows = [row | {"seed": table.settings["seed"], "format_version": records.FORMAT_VERSION} for row in table.rows]
-    columns = list(dict.fromkeys(name for row in sorted(rows, key=len, reverse=True) for name in row))
-    with path.open("w", newline="", encoding="utf-8") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(map(_cell, columns))
-        writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
+    stamps = {"seed": table.settings["seed"], "format_version": records.FORMAT_VERSION}
+    csv_files.write_csv(path, [row | stamps for row in table.rows])
 
 
 def write_study(folder: Path, name: str, table: Table, draw: Callable[[Table, "Figure"], object]) -> None:
-    """NAME.csv, NAME.json with the settings, and the figure as NAME.png and NAME.pdf. All are replaced or none is."""
+    """Write NAME.csv, NAME.json with the settings, and the figure as NAME.png and NAME.pdf: all or none."""
     from matplotlib.figure import Figure
 
     paths = [folder / f"{name}.{suffix}" for suffix in ("csv", "json", "png", "pdf")]
@@ -129,35 +115,39 @@ def write_study(folder: Path, name: str, table: Table, draw: Callable[[Table, "F
 
 
 def load_sweep(path: PathLike) -> Table:
-    """The table that `sweep` or `psagml sweep` saved, ready for `plot_sweep`. Its numbers have seven digits.
+    """Read the table that `sweep` or `psagml sweep` saved. A spreadsheet may have saved the CSV file again.
 
     Args:
         path: The sweep's folder, or the CSV file of any study, with its JSON file beside it.
+
+    Returns:
+        The table, ready for `plot_sweep`. Its numbers have seven digits.
     """
     named = Path(path) / "sweep.csv" if Path(path).is_dir() else Path(path)
     rows_path, record_path = named.with_suffix(".csv"), named.with_suffix(".json")
-    try:
-        with rows_path.open(newline="", encoding="utf-8-sig") as stream:
-            cells = list(csv.DictReader(stream))
-        record = records.decode(record_path.read_text("utf-8"), record_path)
-    except OSError as error:
-        raise InputError(f"cannot read {error.filename}: {error.strerror}") from error
-    except (UnicodeError, csv.Error) as error:
-        raise InputError(f"{rows_path} or {record_path} is damaged: {error}") from error
+    cells_by_row = csv_files.read_csv(rows_path)
+    record = records.decode(csv_files.read_text(record_path), record_path)
     if record.get("kind") != "study":
         raise InputError(f"{record_path} does not describe a sweep")
-    if not cells or any("method" not in row or None in row or None in row.values() for row in cells):
-        raise InputError(f"{rows_path} is damaged: it needs a column named method, and rows as long as its heading")
-    stamps = ("kind", "format_version", "package_version", "study")
-    settings = {name: value for name, value in record.items() if name not in stamps}
-    readers: dict[Any, Callable[[str], Any]] = {"method": _text}
-    if "values" in settings:  # the record has them with every digit
+    settings = {name: value for name, value in record.items() if name not in _FILE_STAMPS}
+    if "over" in settings and settings["over"] not in cells_by_row[0]:
+        raise InputError(f"{rows_path} has no column {settings['over']}, which {record_path} says was swept")
+    exact_values = {}  # the record has the swept values with every digit
+    if "values" in settings:
         settings["values"] = [hashable(value) for value in settings["values"]]
-        swept = {_cell(value): value for value in settings["values"]}
-        if len(swept) == len(settings["values"]):
-            readers[settings["over"]] = lambda cell: swept.get(cell, _value(cell))
+        by_cell = {csv_files.to_cell(value): value for value in settings["values"]}
+        if len(by_cell) == len(settings["values"]):
+            exact_values = by_cell
+
+    def value_of(column: str, cell: str) -> PyTree:
+        if column == "method":
+            return csv_files.cell_text(cell)
+        if column == settings.get("over") and cell in exact_values:
+            return exact_values[cell]
+        return csv_files.cell_value(cell)
+
     rows = [
-        {_text(name): readers.get(name, _value)(cell) for name, cell in row.items() if name not in (*stamps, "seed")}
-        for row in cells
+        {name: value_of(name, cell) for name, cell in cells.items() if name not in (*_FILE_STAMPS, "seed")}
+        for cells in cells_by_row
     ]
     return Table(rows, settings)

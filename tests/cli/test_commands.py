@@ -97,10 +97,10 @@ def test_trained_weights_survive_a_failed_save_and_carry_their_settings_to_solve
 
 
 def test_a_failing_study_leaves_the_finished_ones(cli, monkeypatch):
-    def broken(lab):
+    def broken(context):
         raise psagml.InputError("no result")
 
-    short = reproduce.Study(lambda lab: lab.sweep("snr_db", [0.0], ["random"]), reproduce.STUDIES["bits"].draw)
+    short = reproduce.Study(lambda context: context.sweep("snr_db", [0.0], ["random"]), reproduce.STUDIES["bits"].draw)
     monkeypatch.setattr(reproduce, "STUDIES", {"first": short, "second": reproduce.Study(broken, short.draw)})
     assert cli("reproduce --quick --out d")[0] == 2
     assert {path.name for path in Path("d").glob("*.???")} == {"first.csv", "first.png", "first.pdf"}

@@ -146,3 +146,18 @@ def test_bad_demands(refused, channels, flags, expected):
 )
 def test_bad_demands_of_a_file(refused, extra, flags, expected):
     assert expected in refused("solve", save("c.npz", **extra), *flags.split())
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize(
+    ("order", "said"), [([2, 1], "it is [2, 1]; subtract 1"), ([1, 1], "it is [1, 1]. The"), ([1, 0], None)]
+)
+def test_an_order_that_is_no_permutation_is_said_to_count_from_0(cli, suffix, order, said):
+    save(f"c{suffix}", APART)
+    save(f"d{suffix}", DESIGN | {"order": np.array([order] * 2, float)})
+    status, out, err = cli(f"evaluate c{suffix} d{suffix} --system noma")
+    if said is None:
+        assert (status, err) == (0, "")
+    else:
+        assert status == 1 and "Broken: the range of the variable order" in out
+        assert "order counts from 0 and must list each of 0 to 1 once" in err and said in err

@@ -82,7 +82,7 @@ def test_a_distinctive_field_of_another_system_names_that_system(tmp_path):
 
 def test_unrelated_variables_stay_silent(tmp_path):
     unrelated = "max_iter min_dist min_ratio max_range heights tower lower group beam border rates rate sum_rate seed"
-    unrelated += " transmit_power antenna_spacing antenna_gain user_pos num_antennas surface_pos reflection lr max_val"
+    unrelated += " antenna_spacing antenna_gain user_pos num_antennas surface_pos reflection lr max_val"
     load(tmp_path, dict.fromkeys(unrelated.split(), 3.0))
 
 

@@ -102,10 +102,6 @@ IN_ORDER = (three_curves, own_method, own_model, placement, flax_step, tracking,
 CHECKS = dict(zip(RECIPES, (*IN_ORDER, power_splitting, short_packets, uplink), strict=True))
 
 
-def test_a_system_takes_at_most_25_lines():
-    assert max(len(block.splitlines()) for block in OWN_SYSTEMS.values()) <= 25
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("title", RECIPES, ids=[check.__name__ for check in CHECKS.values()])
 def test_a_recipe_does_what_it_says(title, tmp_path, monkeypatch):

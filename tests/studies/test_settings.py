@@ -9,7 +9,7 @@ from oracle import KEY
 import psagml
 from psagml import Active, Curve, InputError, Surface
 from psagml.runner.sources import Generated, Stored
-from psagml.studies.planning import Common, plan
+from psagml.studies.planning import SharedSettings, plan
 from psagml.studies.sweeps import DEFAULT_METHODS
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -45,7 +45,7 @@ def source(request):
 def asked(source, curves, over=None, values=(), typed=None):
     """The first problem of each curve at each point."""
     points = [{over: value} for value in values] or [{}]
-    planned = plan(source, dict(enumerate(curves)), points, common=Common(typed or {}))
+    planned = plan(source, dict(enumerate(curves)), points, shared_settings=SharedSettings(typed or {}))
     return [[lines[label].source.first[0] for lines in planned.points] for label in planned.curves]
 
 

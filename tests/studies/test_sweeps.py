@@ -12,7 +12,7 @@ from oracle import KEY
 
 import psagml
 from psagml import Curve, InputError
-from psagml.cli.flags import sweep_value
+from psagml.cli.values import sweep_value
 from psagml.methods.registry import METHODS
 from psagml.studies import curves, plots, settings, statistics, style
 

@@ -32,6 +32,8 @@ def decode(text: str, path: PathLike) -> Record:
     try:
         record = json.loads(text)
         newer = record["format_version"] > NEWEST_FORMAT
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path} has a damaged record: {error}") from error
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} has a damaged record") from error
     if newer:

@@ -10,11 +10,11 @@ import numpy as np
 
 from psagml.aliases import AnyArray
 from psagml.errors import InputError
-from psagml.files.formats.variables import batch_first, complex_type, fits, long_axes, shape_text, with_batch
+from psagml.files.formats.variables import Variable, batch_first, complex_type, fits, long_axes, shape_text, with_batch
 from psagml.files.reader import layout, names, settings
 from psagml.files.reader.conventions import CELLS
 from psagml.files.reader.remaining import RemainingVariables
-from psagml.model.problem import AXES, Problem
+from psagml.model.problem import AXES, LISTENERS, Problem
 
 _FROM_SURFACE = ("L_t", "L_r")
 
@@ -37,6 +37,10 @@ def _from_array(
     value = batch_first(value, matrix, count, axis) if batched else value.reshape(matrix)
     value = np.array(value.mT if name in given.transpose else value, complex_type(value), order="C")
     return np.conjugate(value, out=value) if name in given.conjugate else value
+
+
+def _is_table(variable: Variable) -> bool:
+    return variable.kind == "cell" and len(long_axes(variable.shape)) == 2
 
 
 def _cell_meanings(remaining: RemainingVariables) -> tuple[str, ...]:
@@ -62,12 +66,18 @@ def _from_cells(
     stored = layout.Stored(container.variables[variable], entry, variable)
     if not all(entry) or len(long_axes(entry)) > 3 or len(stored.cells) > 2:
         return None
-    beside_tables = any(len(other.cells) == 2 for other in (stored, *remaining.interpretation.arrays.values()))
+    channels = [
+        *remaining.interpretation.found.values(),
+        *(one for other in LISTENERS for one in remaining.matches(other)),
+    ]
+    beside_tables = any(_is_table(container.variables[one]) for one in (*channels, *remaining.found.values()))
     meanings = _cell_meanings(remaining) if stored.cells else ("users",)  # with one entry, both mean the same
     fitting = []
     for meaning in meanings:
         for form in layout.possible_forms(name, stored, given.changed({"cells": meaning}), True, beside_tables):
             count, listeners, width = form.shape
+            if form.grid[0] > 1 and form.entry_rows > 1:
+                continue  # a listener has one antenna
             if width == columns and rows in (None, listeners) and count in (1, remaining.realizations):
                 fitting.append(form)
     if not fitting:
