@@ -1,10 +1,11 @@
 """Systems, bounds and listeners, from the flags to the result and back through `evaluate`."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import save
+from samples import save, write
 
 import psagml
 from psagml.files.results import design_record
@@ -153,9 +154,12 @@ def test_bad_demands_of_a_file(refused, extra, flags, expected):
     ("order", "said"), [([2, 1], "it is [2, 1]; subtract 1"), ([1, 1], "it is [1, 1]. The"), ([1, 0], None)]
 )
 def test_an_order_that_is_no_permutation_is_said_to_count_from_0(cli, suffix, order, said):
-    save(f"c{suffix}", APART)
-    save(f"d{suffix}", DESIGN | {"order": np.array([order] * 2, float)})
-    status, out, err = cli(f"evaluate c{suffix} d{suffix} --system noma")
+    np.savez("c.npz", **APART)
+    design = DESIGN | {"order": np.array([order] * 2, float)}
+    if suffix == ".mat":
+        design = {name: np.moveaxis(np.array(value), 0, -1) for name, value in design.items()}
+    write(Path(f"d{suffix}"), design)
+    status, out, err = cli(f"evaluate c.npz d{suffix} --system noma")
     if said is None:
         assert (status, err) == (0, "")
     else:
