@@ -11,11 +11,12 @@ import numpy as np
 from psagml.aliases import AnyArray, ArrayModule, PyTree
 from psagml.errors import InputError, as_python_scalar, is_concrete, require_choice, require_count, require_number
 from psagml.model.bounds import tidy_bounds
-from psagml.model.fields import array, declared, nested, pytree, static
+from psagml.model.fields import array, declared, pytree, static, traced
 from psagml.model.objectives import Maximize, check_objective
 from psagml.model.problem import MAX_CSI_ERROR, SIZE_LIMITS
 from psagml.model.surfaces import Surface
-from psagml.model.system import System, as_system
+from psagml.model.system import System
+from psagml.model.system_lists import as_system
 
 CHANNEL_MODELS = ("sv", "rayleigh", "rician")
 Position = tuple[float, float, float]
@@ -194,9 +195,9 @@ class Scenario:
     user_antennas: int = static(1)
     streams: int | None = static(None)
     surface_positions: tuple[Position, ...] | None = array("surfaces", "xyz", default=None)
-    system: str | System | Sequence[str | System] | None = nested(default=None)
-    at_most: dict[str, float | AnyArray] | None = nested(default=None)
-    at_least: dict[str, float | AnyArray] | None = nested(default=None)
+    system: str | System | Sequence[str | System] | None = traced(default=None)
+    at_most: dict[str, float | AnyArray] | None = traced(default=None)
+    at_least: dict[str, float | AnyArray] | None = traced(default=None)
     listeners_t: int = static(0)
     listeners_r: int = static(0)
     listeners_t_position: Position | None = array("xyz", default=None)

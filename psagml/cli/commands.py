@@ -20,8 +20,8 @@ from psagml.methods.base import Solver
 from psagml.methods.registry import check_method, default_method, settings_of
 from psagml.methods.solve import run_method
 from psagml.model.fields import arrays
-from psagml.model.system import name_of_system
-from psagml.physics.metrics import infer_shapes
+from psagml.model.system_lists import name_of_system
+from psagml.physics.shapes import infer_shapes
 from psagml.runner.batch import limit_notice, run_batch
 from psagml.runner.sources import Generated, Source, for_device, sample_many
 from psagml.runner.team import Team

@@ -15,20 +15,23 @@ from psagml.files.formats.records import Record
 from psagml.files.reader import names
 from psagml.files.results import design_record
 from psagml.model import fields
-from psagml.model.bounds import Bound, bounds_of
+from psagml.model.bounds import TOLERANCE, Bound, bounds_of
 from psagml.model.design import Design
 from psagml.model.objectives import WSR, objective_of
-from psagml.model.problem import Problem, prepare_problem
+from psagml.model.orders import Order
+from psagml.model.precision import prepare_problem
+from psagml.model.problem import Problem
 from psagml.model.solution import DESIGN, Solution
-from psagml.model.spaces import TOLERANCE, Order
-from psagml.model.system import name_of_system
-from psagml.physics.metrics import infer_shapes, spaces_of
-from psagml.physics.slots import for_each_slot
+from psagml.model.system_lists import name_of_system
+from psagml.physics.combine import for_each_slot
+from psagml.physics.hooks import spaces_of
+from psagml.physics.shapes import infer_shapes
 from psagml.runner.scoring import score_designs
 from psagml.runner.sources import for_device
 from psagml.runner.team import Team
 from psagml.scoring import validation
-from psagml.scoring.evaluation import bounds_met, judged_metrics, score_design
+from psagml.scoring.feasibility import bounds_met, judged_metrics
+from psagml.scoring.scores import score_design
 
 _CLAIM_TOLERANCE = 1e-3  # relative; another program's single precision stays well within it
 

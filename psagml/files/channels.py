@@ -20,7 +20,8 @@ from psagml.model import fields
 from psagml.model.fields import arrays
 from psagml.model.problem import AXES, CHANNELS, LISTENERS, Problem
 from psagml.model.settings import flatten_bounds
-from psagml.model.system import System, name_of_system, system_settings
+from psagml.model.system import System
+from psagml.model.system_lists import name_of_system, system_settings
 from psagml.scoring import validation
 
 

@@ -1,4 +1,4 @@
-"""Methods by name, and their saved form."""
+"""Every method by its name, the default for a problem, and the saved form of a trained one."""
 
 import dataclasses
 import functools
@@ -21,10 +21,10 @@ from psagml.methods.dual_uplink.method import LSTM_WEIGHTS, Structured, Structur
 from psagml.methods.general import General
 from psagml.methods.paper import PsaGml, PsaGmlPlus, Pso, PsoAdam, PsoSgd, RefineOnly
 from psagml.methods.paper.plus import SYSTEMS_WEIGHTS
+from psagml.model.modes import BUILT_IN_MODES
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
-from psagml.model.surfaces import BUILT_IN_MODES
-from psagml.scoring.formulation import has_user_code, user_code_digest
+from psagml.scoring.user_code import has_user_code, user_code_digest
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind

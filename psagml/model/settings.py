@@ -10,7 +10,8 @@ from collections.abc import Iterable, Mapping
 from psagml.aliases import PyTree
 from psagml.errors import InputError
 from psagml.model.bounds import PREFIXES, named_bounds, split_flat, tidy_bounds
-from psagml.model.system import SYSTEMS, System, as_system, field_names, system_kinds, system_settings
+from psagml.model.system import SYSTEMS, System, field_names
+from psagml.model.system_lists import as_system, system_kinds, system_settings
 
 FlatSettings = Mapping[str, PyTree]
 

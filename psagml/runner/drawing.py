@@ -17,7 +17,8 @@ from psagml.errors import InputError
 from psagml.forms import CompilerOptions, side_by_side
 from psagml.methods.registry import name_of
 from psagml.model import fields
-from psagml.model.problem import Problem, check_shapes
+from psagml.model.problem import Problem
+from psagml.model.shapes import check_shapes
 from psagml.scoring import validation
 
 # What JAX raises when traced code asks for a concrete value.

@@ -27,7 +27,8 @@ from psagml.errors import InputError, require_count
 from psagml.methods.registry import check_key, name_of
 from psagml.model import fields
 from psagml.model.objectives import Maximize
-from psagml.model.problem import AXES, Problem, in_working_precision
+from psagml.model.precision import in_working_precision
+from psagml.model.problem import AXES, Problem
 from psagml.model.system import System
 from psagml.runner.drawing import Sampler, model_sampler, scenario_sampler
 from psagml.scoring import validation

@@ -7,9 +7,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from psagml.errors import InputError, require_count, require_number
-from psagml.model.problem import Problem, check_design_shapes, check_shapes
+from psagml.model.problem import Problem
+from psagml.model.shapes import check_design_shapes, check_shapes
 from psagml.model.solution import Solution
-from psagml.physics.metrics import infer_shapes
+from psagml.physics.shapes import infer_shapes
 from psagml.scoring.formulation import check_formulation
 
 if TYPE_CHECKING:

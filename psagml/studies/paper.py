@@ -16,9 +16,10 @@ from psagml.methods.link import Link
 from psagml.methods.paper import PsoAdam, PsoSgd
 from psagml.methods.registry import METHODS, load_method
 from psagml.methods.solve import solve
+from psagml.model.modes import BUILT_IN_MODES
 from psagml.model.problem import Problem
 from psagml.model.solution import Solution
-from psagml.model.surfaces import BUILT_IN_MODES, Surface, as_coordinates
+from psagml.model.surfaces import Surface, as_coordinates
 from psagml.numerics.linalg import abs2
 from psagml.physics.precoders import regularized_zero_forcing, with_column_powers, wmmse_update
 from psagml.runner.progress import Progress

@@ -10,7 +10,7 @@ from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.model.solution import Solution
 from psagml.runner.batch import Run, limit_notice
-from psagml.scoring.evaluation import is_robust
+from psagml.scoring.feasibility import is_robust
 from psagml.scoring.validation import unserved
 from psagml.studies import style
 from psagml.studies.comparison import Result, metric_samples, missed_bounds, summary_rows
@@ -84,7 +84,7 @@ def _value_name(result: Result) -> tuple[str, str] | None:
 def _scalar_metrics(result: Result) -> list[str]:
     """Return the columns of the metrics that are one number for each realization."""
     metrics = result.run.solutions.metrics
-    return [name for name in metric_samples(result) if np.ndim(metrics.get(name.removeprefix("metric_"))) == 1]
+    return [name for name in metric_samples(result) if np.ndim(metrics.get(name.removeprefix("metric_"), 0)) == 1]
 
 
 def _gains(rows: Sequence[Row]) -> list[str]:

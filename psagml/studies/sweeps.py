@@ -16,7 +16,7 @@ from psagml.methods.registry import check_key, name_of
 from psagml.model.bounds import PREFIXES
 from psagml.model.problem import Problem
 from psagml.model.settings import flat_settings_of
-from psagml.model.system import name_of_system
+from psagml.model.system_lists import name_of_system
 from psagml.runner.batch import Runner
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Generated, Source

@@ -12,7 +12,7 @@ import psagml
 from psagml.methods.dual_uplink import downlink, gradient, search, starts, uplink
 from psagml.methods.dual_uplink.method import LSTM_WEIGHTS
 from psagml.methods.link import Link
-from psagml.model.problem import prepare_problem
+from psagml.model.precision import prepare_problem
 
 
 def plain_rates(link, v, logs):

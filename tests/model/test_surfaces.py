@@ -4,7 +4,8 @@ import oracle
 import pytest
 
 from psagml import InputError, Surface
-from psagml.model.surfaces import MODES, energy_splitting
+from psagml.model.modes import MODES
+from psagml.model.surfaces import energy_splitting
 
 SURFACES = [Surface(mode, bits) for mode in MODES for bits in (0, 1, 3) if (mode, bits) != ("coupled", 1)]
 

@@ -8,7 +8,7 @@ import pytest
 import psagml
 from psagml.methods.registry import name_of
 from psagml.model import fields
-from psagml.physics.metrics import infer_shapes
+from psagml.physics.shapes import infer_shapes
 from psagml.runner.batch import Run
 from psagml.runner.sources import Generated
 from psagml.scoring import validation

@@ -12,7 +12,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from psagml.aliases import PyTree
-from psagml.errors import InputError
+from psagml.errors import USERS_MISTAKES, InputError
 from psagml.files.formats.variables import Shape, batch_first, fits, with_batch
 from psagml.files.reader import names, settings
 from psagml.files.reader.remaining import RemainingVariables
@@ -20,8 +20,9 @@ from psagml.model import fields
 from psagml.model.bounds import PREFIXES, split_flat, with_flat_bounds
 from psagml.model.problem import Problem
 from psagml.model.settings import FlatSettings, bound_names, bounded_metric, build_system, fields_of, system_class
-from psagml.model.system import SYSTEMS, System, as_system, field_names, system_kinds
-from psagml.physics.metrics import USERS_MISTAKES, infer_shapes
+from psagml.model.system import SYSTEMS, System, field_names
+from psagml.model.system_lists import as_system, system_kinds
+from psagml.physics.shapes import infer_shapes
 from psagml.scoring.formulation import check_formulation
 
 _BOUND_PREFIXES = tuple(names.normalised(prefix) for prefix in PREFIXES.values())

@@ -20,7 +20,8 @@ from psagml.model.problem import Problem
 from psagml.optim import multistart
 from psagml.optim.meta import Episode, Task
 from psagml.optim.multistart import LANES, Climbers, LaneRule
-from psagml.scoring.evaluation import judged_metrics, score_design
+from psagml.scoring.feasibility import judged_metrics
+from psagml.scoring.scores import score_design
 
 UNROLL = 16
 HORIZONS = (64, 96, 128, 192)
