@@ -3,12 +3,12 @@
 import dataclasses
 from argparse import Namespace
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from psagml.aliases import AnyArray
 from psagml.cli import display, inputs
 from psagml.files.designs import StoredDesign, read_design
 from psagml.files.formats.records import Record
@@ -30,7 +30,7 @@ from psagml.runner.scoring import score_designs
 from psagml.runner.sources import for_device
 from psagml.runner.team import Team
 from psagml.scoring import validation
-from psagml.scoring.feasibility import bounds_met, judged_metrics
+from psagml.scoring.feasibility import bounds_met, entries_met, judged_metrics, violations
 from psagml.scoring.scores import score_design
 
 _CLAIM_TOLERANCE = 1e-3  # relative; another program's single precision stays well within it
@@ -59,10 +59,10 @@ def _false_claim(design: StoredDesign, problems: Problem, solutions: Solution, r
     return None
 
 
-def _misses_of(bound: Bound, metric: np.ndarray) -> Iterator[str]:
+def _misses_of(problems: Problem, bound: Bound, metric: np.ndarray) -> Iterator[str]:
     """Yield a line for each user who misses its minimum rate or, for any other bound, one line for its worst miss."""
     count = len(metric)
-    missed = ~bound.met(np, metric).reshape(count, -1)
+    missed = ~entries_met(np, problems, bound, metric).reshape(count, -1)
     values = metric.reshape(count, -1)
     limits = np.broadcast_to(bound.limit, metric.shape).reshape(count, -1)
     with np.errstate(invalid="ignore"):
@@ -87,22 +87,26 @@ def _misses_of(bound: Bound, metric: np.ndarray) -> Iterator[str]:
 def _missed_bounds(problems: Problem, solutions: Solution) -> Iterator[str]:
     metrics = judged_metrics(solutions.metrics)
     for bound in bounds_of(fields.with_batch_axis(problems, len(solutions))):
-        yield from _misses_of(bound, metrics[bound.metric])
+        yield from _misses_of(problems, bound, metrics[bound.metric])
 
 
-def _inner_constraints(problem: Problem, design: Design) -> dict[str, Any]:
-    """Return whether each constraint holds that the metrics do not show: ranges, and bounds within slots."""
+def _inner_constraints(problem: Problem, design: Design) -> dict[str, AnyArray]:
+    """Return whether each constraint holds that the metrics do not show: ranges, and bounds within time slots."""
 
-    def within(one: Problem, part: Design, slot: Any = None) -> dict[str, Any]:
-        metrics, spaces = score_design(one, *part.parts).metrics, spaces_of(one)
-        held = {f"the range of the variable {n}": spaces[n].holds(x, metrics) for n, x in part.variables.items()}
-        met = {} if slot is None else bounds_met(jnp, one, metrics)
-        return held | {f"the bound {name} within a time slot": holds for name, holds in met.items()}
+    def within(problem: Problem, design: Design, slot: AnyArray = None) -> dict[str, AnyArray]:
+        metrics, spaces = score_design(problem, *design.parts).metrics, spaces_of(problem)
+        holds = {}
+        for name, value in design.variables.items():
+            holds[f"the range of the variable {name}"] = spaces[name].holds(value, metrics)
+        if slot is not None:
+            for name, met in bounds_met(jnp, problem, metrics).items():
+                holds[f"the bound {name} within a time slot"] = met
+        return holds
 
     problem = prepare_problem(problem)
-    return (
-        jax.tree.map(jnp.all, for_each_slot(within, problem, design)) if problem.in_slots else within(problem, design)
-    )
+    if problem.in_slots:
+        return jax.tree.map(jnp.all, for_each_slot(within, problem, design))
+    return within(problem, design)
 
 
 def _broken_within(problems: Problem, solutions: Solution) -> Iterator[str]:
@@ -144,7 +148,7 @@ def _broken_constraints(problems: Problem, design: StoredDesign, solutions: Solu
     broken = [
         f"{violation.constraint}, in {violation.realizations} of {len(design.W)} realizations, "
         f"by up to {violation.amount:.4g} (realization {violation.realization}, counting from 0)"
-        for violation in validation.violations(problems, design.W, design.v_t, design.v_r, design.variables)
+        for violation in violations(problems, design.W, design.v_t, design.v_r, design.variables)
     ]
     broken += [*_missed_bounds(problems, solutions), *_broken_within(problems, solutions)]
     if not broken and not solutions.feasible.all():

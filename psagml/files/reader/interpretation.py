@@ -316,8 +316,8 @@ class Interpreter:
             sizes = layout.decide(arrays, given)
             if any(form.columns_are_realizations or form.squeezed for form in sizes.forms.values()):
                 return sizes
-        except AmbiguousFile as refusal:
-            if refusal.options:
+        except AmbiguousFile as error:
+            if error.options:
                 raise
             layout.decide(arrays, given.changed({"cells": None}))  # whose complaint comes first
         raise InputError(f"--cells has no effect: no channel in {self.container.path} is a cell array")
