@@ -10,7 +10,9 @@ from psagml.errors import InputError, require_count, require_number
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_design_shapes, check_shapes
 from psagml.model.solution import Solution
+from psagml.physics.channel import listeners_of
 from psagml.physics.shapes import infer_shapes
+from psagml.physics.slots import SLOT_COEFFICIENTS
 from psagml.scoring.formulation import check_formulation
 
 if TYPE_CHECKING:
@@ -46,23 +48,31 @@ def _elements_of(problem: Problem, surface: int | None) -> slice:
 
 
 def _fields_leaving(problem: Problem, solution: Solution) -> dict[str, np.ndarray]:
-    """Return diag(v) G W for each user's streams and each further beam, by label.
+    """Return what the elements send out, diag(v) G W, for each user's streams and each further beam, by label.
 
     Each is (2, N, columns), with the transmission side first.
     """
-    variables, wanted = solution.variables or {}, infer_shapes(problem)
-    slots = ("slot_v_t", "slot_v_r") if "slot_v_t" in wanted.variables else ()
-    for name in (*slots, *wanted.beams):
-        if np.shape(variables.get(name, ())) != wanted.variables[name].shape:
-            raise InputError(f"the design needs the variable {name}, of shape {wanted.variables[name].shape}")
-    v = np.array([variables[name] for name in slots] if slots else [[solution.v_t], [solution.v_r]], complex)
+    variables, shapes = solution.variables or {}, infer_shapes(problem)
+    in_slots = SLOT_COEFFICIENTS[0] in shapes.variables
+    for name in (*SLOT_COEFFICIENTS, *shapes.beams):
+        if name in shapes.variables and np.shape(variables.get(name, ())) != shapes.variables[name].shape:
+            raise InputError(f"the design needs the variable {name}, of shape {shapes.variables[name].shape}")
+    if in_slots:
+        v = np.array([variables[name] for name in SLOT_COEFFICIENTS], complex)  # (2, slots, N)
+    else:
+        v = np.array([[solution.v_t], [solution.v_r]], complex)
     G = np.asarray(problem.G, complex)
-    streams = np.split(np.asarray(solution.W, complex), problem.users, 1)
-    found = {f"user {k + 1}": v[:, k if slots else 0, :, None] * (G @ W) for k, W in enumerate(streams)}
-    for name in wanted.beams:  # with time slots, each has its own
-        in_slots = np.asarray(variables[name], complex).reshape(v.shape[1], problem.antennas, -1)
-        found[name] = np.concatenate([v[:, slot, :, None] * (G @ W) for slot, W in enumerate(in_slots)], -1)
-    return found
+
+    def leaving(W: np.ndarray, slot: int) -> np.ndarray:
+        return v[:, slot, :, None] * (G @ W)
+
+    fields = {}
+    for user, W in enumerate(np.split(np.asarray(solution.W, complex), problem.users, axis=1)):
+        fields[f"user {user + 1}"] = leaving(W, user if in_slots else 0)
+    for name in shapes.beams:  # each time slot has its own
+        by_slot = np.asarray(variables[name], complex).reshape(v.shape[1], problem.antennas, -1)
+        fields[name] = np.concatenate([leaving(W, slot) for slot, W in enumerate(by_slot)], axis=-1)
+    return fields
 
 
 def _power_towards(
@@ -100,16 +110,37 @@ def _listener_angles(
     problem: Problem, elements_drawn: slice, places: np.ndarray, angles: np.ndarray, elevation: float
 ) -> list[float]:
     """Return where to draw each listener that hears the surface: at the angle whose row is most like its own."""
-    rows = [
-        row for side in (problem.L_t, problem.L_r) if side is not None for row in np.asarray(side)[:, elements_drawn]
-    ]
-    reflects = np.arange(len(rows)) >= problem.listeners_t
-    if problem.listener_reflects is not None:
-        reflects = np.asarray(problem.listener_reflects)[:, elements_drawn].mean(1) > 0.5
-    best = angles[_power_towards(places, angles, elevation, np.conj(rows).T).argmax(0)] if rows else []
-    return [
-        np.pi - angle if back else angle for angle, back, row in zip(best, reflects, rows, strict=False) if row.any()
-    ]
+    if not problem.listeners:
+        return []
+    listeners = listeners_of(problem)
+    rows = np.asarray(listeners.H, complex)[:, elements_drawn]
+    reflects = np.broadcast_to(listeners.reflects, listeners.H.shape)[:, elements_drawn].mean(axis=1) > 0.5
+    nearest = angles[_power_towards(places, angles, elevation, rows.conj().T).argmax(axis=0)]
+    return np.where(reflects, np.pi - nearest, nearest)[rows.any(axis=1)].tolist()
+
+
+def _angle_grid(places: Float[np.ndarray, "N 2"]) -> Float[np.ndarray, " angles"]:
+    """Return angles from -π/2 to π/2, finely enough for the narrowest beam of this aperture."""
+    # A quarter of a degree does for 32 wavelengths. Beyond eight times that, a plot shows no more.
+    refinement = 1 + int(min(np.ptp(places[:, 0]) // 32, 7))
+    return np.linspace(-np.pi / 2, np.pi / 2, 1 + 720 * refinement)
+
+
+def _label_axes(ax: "Axes", array_text: str, elevation_deg: float) -> None:
+    """Add the ticks, the plane of the surface, the labels and the legend."""
+    polar = ax.name == "polar"
+    ticks = np.arange(-90, 270, 30)
+    names = [f"{min(tick, 180 - tick)}°".replace("-", "−") for tick in ticks]
+    ax.set_xticks(np.deg2rad(ticks % 360) if polar else ticks, names)
+    ax.set_yticks([-20, -10, 0], ["−20", "−10", "0 dB"], fontsize="small")
+    ax.set_ylim(-RANGE_DB, 1)
+    for edge in (-90, 90):
+        ax.axvline(float(np.deg2rad(edge) if polar else edge), color="0.2", linewidth=1.5)
+    order = "reflection (left) and transmission (right)" if polar else "transmission (left) and reflection (right)"
+    tilt = f", at {elevation_deg:g}° of elevation" if elevation_deg else ""
+    ax.set_xlabel(f"Angle from the normal: {order}\nAssumes {array_text}{tilt}", fontsize="small")
+    ax.grid(True, color="0.9", linewidth=0.5)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.07 if polar else 1), ncols=4, frameon=False, fontsize="small")
 
 
 def plot_beams(
@@ -148,13 +179,14 @@ def plot_beams(
     check_design_shapes(problem, solution.W, solution.v_t, solution.v_r)
     require_number("elevation_deg", elevation_deg, -90, 90)
     elements_drawn = _elements_of(problem, surface)
-    places, assumed = _element_positions(elements_drawn.stop - elements_drawn.start, rows, positions)
-    # Fine enough for the narrowest beam of this aperture.
-    angles = np.linspace(-np.pi / 2, np.pi / 2, 1 + 720 * (1 + int(min(np.ptp(places[:, 0]) // 32, 7))))
+    places, array_text = _element_positions(elements_drawn.stop - elements_drawn.start, rows, positions)
+    angles = _angle_grid(places)
     elevation = np.deg2rad(elevation_deg)
     beams = beam_pattern(problem, solution, angles, elements_drawn, places, elevation)
-    sides = np.stack([*beams.values()], -1)
-    power, turn = np.concatenate([sides[0], sides[1][::-1]]), np.concatenate([angles, np.pi + angles])
+    transmitted, reflected = np.stack(list(beams.values()), axis=-1)
+    # Once round the surface: θ on the transmission side, and then π - θ on the reflection side.
+    power = np.concatenate([transmitted, reflected[::-1]])
+    turn = np.concatenate([angles, np.pi + angles])
     if not power.any():
         raise InputError("this surface sends nothing, so it has no beams to draw")
     level = 10 * np.log10(np.maximum(power / power.max(), 10 ** (-RANGE_DB / 10)))
@@ -163,23 +195,11 @@ def plot_beams(
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(5, 5), layout="constrained", subplot_kw={"projection": "polar"})[1]
-    polar = ax.name == "polar"
-    along = np.asarray if polar else np.rad2deg
+    along = np.asarray if ax.name == "polar" else np.rad2deg
     for number, (label, line) in enumerate(zip(beams, level.T, strict=True)):
         ax.plot(along(turn), line, _DASHES[number % len(_DASHES)], linewidth=1, label=label)
     marks = _listener_angles(problem, elements_drawn, places, angles, elevation)
     if marks:
         ax.plot(along(marks), np.ones(len(marks)), "kD", markersize=4, clip_on=False, label="listeners")
-    ticks = np.arange(-90, 270, 30)
-    names = [f"{min(tick, 180 - tick)}°".replace("-", "−") for tick in ticks]
-    ax.set_xticks(np.deg2rad(ticks % 360) if polar else ticks, names)
-    ax.set_yticks([-20, -10, 0], ["−20", "−10", "0 dB"], fontsize="small")
-    ax.set_ylim(-RANGE_DB, 1)
-    for edge in (-np.pi / 2, np.pi / 2):
-        ax.axvline(float(along(edge)), color="0.2", linewidth=1.5)
-    order = "reflection (left) and transmission (right)" if polar else "transmission (left) and reflection (right)"
-    tilt = f", at {elevation_deg:g}° of elevation" if elevation_deg else ""
-    ax.set_xlabel(f"Angle from the normal: {order}\nAssumes {assumed}{tilt}", fontsize="small")
-    ax.grid(True, color="0.9", linewidth=0.5)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.07 if polar else 1), ncols=4, frameon=False, fontsize="small")
+    _label_axes(ax, array_text, elevation_deg)
     return ax

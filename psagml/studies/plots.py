@@ -78,11 +78,11 @@ def _label(table: Table, column: str) -> str:
     return text
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isinf(value)
 
 
-def _numbers(table: Table, column: str) -> list[Any]:
+def _numbers(table: Table, column: str) -> list[float]:
     """Return a column with NaN, which is not drawn, in the rows of a curve that has no such metric."""
     return [math.nan if value is None else value for value in table.column(column)]
 
@@ -96,6 +96,28 @@ def _scale(table: Table, column: str) -> str:
     if not positive or (column == table.settings["over"] and len(positive) < len(drawn)):
         return "linear"
     return "log" if (powers or is_bound(column)) and max(positive) > _LOG_AXIS_RATIO * min(positive) else "linear"
+
+
+def _check_columns(table: Table, x: str, y: str, by: str) -> None:
+    known = dict.fromkeys(name for row in table.rows for name in row)
+    for column in (x, y, by):
+        require_choice("column", column, known)
+    for column in {x, y} - {table.settings["over"]}:
+        if not all(isinstance(value, numbers.Real) for value in _numbers(table, column)):
+            raise InputError(f"the column {column} does not hold one number in each row, so it cannot be an axis")
+
+
+def _set_x_axis(ax: "Axes", table: Table, x: str, is_numeric: bool) -> None:
+    """Give it the swept values' names if they are no numbers, and else its scale and its ticks."""
+    over = table.settings["over"]
+    values = table.distinct(over)
+    if x == over and not is_numeric:
+        names = ["ideal" if x == "bits" and not value else style.printable(str(value)) for value in values]
+        ax.set_xticks(range(len(values)), names)
+    elif _scale(table, x) == "log":
+        ax.set_xscale("log")
+    elif x == over and all(isinstance(value, int) for value in values) and len(values) <= _MOST_TICKS:
+        ax.set_xticks(values)
 
 
 def plot_sweep(
@@ -125,11 +147,7 @@ def plot_sweep(
         raise InputError("plot_sweep needs the table of a sweep, with at least one row")
     over = table.settings["over"]
     x, y = x or over, y or measure_of(table)[0]
-    for column in (x, y, by):
-        require_choice("column", column, dict.fromkeys(name for row in table.rows for name in row))
-    for column in {x, y} - {over}:
-        if not all(isinstance(value, numbers.Real) for value in _numbers(table, column)):
-            raise InputError(f"the column {column} does not hold one number in each row, so it cannot be an axis")
+    _check_columns(table, x, y, by)
     looks, series = style.looks(map(str, table.distinct(by))), {}
     for name in only or ():
         require_choice("line", name, looks)
@@ -146,13 +164,7 @@ def plot_sweep(
         (series[name],) = ax.plot(along, _numbers(line, y), **look)
         bars: dict[str, Any] = {"fmt": "none", "ecolor": look["color"], "elinewidth": 0.7}
         ax.errorbar(along, _numbers(line, y), _margins(line, y), x_margins, **bars)
-    if x == over and not numeric:
-        names = ["ideal" if x == "bits" and not value else style.printable(str(value)) for value in values]
-        ax.set_xticks(range(len(values)), names)
-    elif _scale(table, x) == "log":
-        ax.set_xscale("log")
-    elif x == over and all(isinstance(value, int) for value in values) and len(values) <= _MOST_TICKS:
-        ax.set_xticks(values)
+    _set_x_axis(ax, table, x, numeric)
     if _scale(table, y) == "log":
         ax.set_yscale("log")
     ax.set(xlabel=_label(table, x), ylabel=_label(table, y))
@@ -182,7 +194,8 @@ def plot_pattern(table: Table, column: str, ax: "Axes | None" = None) -> "Axes":
     for name, look in style.looks(table.distinct("method")).items():
         line = table.where(method=name)
         angles, mean, margin = line.column("angle_deg"), np.array(line.column(column)), _margins(line, column)[0]
-        low, level, high = 30 + 10 * np.log10(np.maximum([mean - margin, mean, mean + margin], mean / 100 + 1e-300))
+        floor = mean / 100 + 1e-300  # an interval may reach below zero, and is then drawn down to -20 dB
+        low, level, high = 30 + 10 * np.log10(np.maximum([mean - margin, mean, mean + margin], floor))
         (series[name],) = ax.plot(angles, level, color=look["color"], linestyle=look["linestyle"], label=name)
         ax.fill_between(angles, low, high, color=look["color"], alpha=0.2, linewidth=0)
     ax.set(xlabel="Angle from the normal (degrees)", ylabel=style.label(f"{column}_dbm"), xticks=range(-90, 91, 30))

@@ -164,6 +164,7 @@ def _changes(holder: Scenario | Problem, settings: Settings) -> tuple[dict[str, 
 
 
 def _replaced(problem: Problem, changes: Settings) -> Problem:
+    """Return the problem with these changes, in which the surface is given by its three settings."""
     fields = dict(changes)
     fields["surface"] = Surface(fields["surface"], fields.pop("bits"), fields.pop("time_share"))
     return dataclasses.replace(problem, **fields)
@@ -176,6 +177,7 @@ def _with_bounds_only_on(changes: Settings, metrics: Collection[str]) -> dict[st
 
 
 def _reads_circuit_power(problem: Problem) -> bool:
+    """Return whether a user's system needs the circuit power, by trying the problem without it."""
     try:
         infer_shapes(dataclasses.replace(problem, circuit_power=None))
     except InputError:
@@ -215,6 +217,7 @@ def _resolve(
 
 
 def _of_scenario(source: Generated, settings: Settings, fields: Collection[str]) -> Variant:
+    """Return a scenario's channels under these settings, drawn from the same key."""
     scenario: PyTree = source.scenario
     for name in settings:
         _require_setting("setting", name, SETTINGS, fields)
@@ -232,6 +235,7 @@ def _of_scenario(source: Generated, settings: Settings, fields: Collection[str])
 
 
 def _of_stored(source: Stored, settings: Settings, fields: Collection[str]) -> Variant:
+    """Return stored channels under these settings, none of which can change the channels themselves."""
     problems = source.problems
     for name in settings:
         _require_setting("setting of stored channels:", name, OF_ANY_PROBLEM, [*fields, *fields_of(problems.system)])
@@ -239,36 +243,41 @@ def _of_stored(source: Stored, settings: Settings, fields: Collection[str]) -> V
     return Variant(Stored(_replaced(problems, changes(problems))) if settings else source, unused)
 
 
+def _not_for_the_problem(settings: Settings, fields: Collection[str]) -> set[str]:
+    """Return the settings that a user's function gets in its `**kwargs`: all that are not plainly the problem's."""
+    has_systems = bool(fields) or "system" in settings  # which may add any metric
+    bounds = [name for name in settings if is_bound(name) and (has_systems or bounded_metric(name) in COMMON_METRICS)]
+    return settings.keys() - {*OF_ANY_PROBLEM, *fields, *bounds}
+
+
 def _of_model(source: Generated, settings: Settings, fields: Collection[str]) -> Variant:
     """Give a user's function the settings that it names, and the problem that it returns all the others."""
     draw: PyTree = source.scenario
     signature = inspect.signature(draw)
-    parameters = list(signature.parameters.values())[1:]
+    parameters = list(signature.parameters.values())[1:]  # after the key
     named = [one.name for one in parameters if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
     for_problem = {name: value for name, value in settings.items() if name not in named}
-    taken = set(named)
-    if any(one.kind is one.VAR_KEYWORD for one in parameters):  # it also gets whatever is not plainly the problem's
-        any_metric = fields or "system" in for_problem
-        bounds = {
-            name for name in for_problem if is_bound(name) and (any_metric or bounded_metric(name) in COMMON_METRICS)
-        }
-        taken |= for_problem.keys() - {*OF_ANY_PROBLEM, *fields, *bounds}
-    passed = dict(source.settings) | {name: value for name, value in settings.items() if name in taken}
-    plain = Generated(source.key, draw, source.count, passed)
+    for_function = set(named)
+    if any(one.kind is one.VAR_KEYWORD for one in parameters):
+        for_function |= _not_for_the_problem(for_problem, fields)
+    arguments = dict(source.settings) | {name: value for name, value in settings.items() if name in for_function}
+    as_drawn = Variant(Generated(source.key, draw, source.count, arguments), {})
     if not for_problem:
-        return Variant(plain, {})
+        return as_drawn
+
+    def refuse_unknown(system_fields: Collection[str]) -> None:
+        for name in for_problem.keys() - for_function:
+            _require_setting("setting of this channel model:", name, [*named, *OF_ANY_PROBLEM], system_fields)
+
     try:
-        signature.bind(source.key, **passed)
+        signature.bind(source.key, **arguments)
     except TypeError:
-        for name in for_problem.keys() - taken:
-            _require_setting("setting of this channel model:", name, [*named, *OF_ANY_PROBLEM], fields)
-        return Variant(plain, {})  # which says what is missing when it is drawn from
-    problem = draw(source.key, **passed)
+        refuse_unknown(fields)
+        return as_drawn  # which says what is missing when it is drawn from
+    problem = draw(source.key, **arguments)
     if not isinstance(problem, Problem):
         raise InputError(f"a channel model must return a psagml.Problem, not {type(problem).__name__}")
-    its_own = fields_of(problem.system)
-    for name in for_problem.keys() - taken:
-        _require_setting("setting of this channel model:", name, [*named, *OF_ANY_PROBLEM], [*fields, *its_own])
+    refuse_unknown([*fields, *fields_of(problem.system)])
     changes, unused = _resolve(problem, for_problem, lambda: problem)
 
     # Unfinished runs are filed under this function's name, so it must keep it.
@@ -276,8 +285,8 @@ def _of_model(source: Generated, settings: Settings, fields: Collection[str]) ->
         drawn = draw(key, **given)
         return _replaced(drawn, changes(drawn))
 
-    unused = {name: reason for name, reason in unused.items() if name not in taken}
-    return Variant(Generated(source.key, posed, source.count, passed), unused)
+    unused = {name: reason for name, reason in unused.items() if name not in for_function}
+    return Variant(Generated(source.key, posed, source.count, arguments), unused)
 
 
 def with_settings(source: Source, settings: Settings, fields: Collection[str] = ()) -> Variant:

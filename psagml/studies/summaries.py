@@ -103,71 +103,99 @@ def _energy_notes(results: Sequence[Result]) -> list[str]:
     return []
 
 
-def of_solutions(solutions: Solution, problem: Problem, channel: str | None = None) -> list[str]:
-    """Return the lines that summarise one batch. `channel` is a scenario's model, which gives the power its unit.
+def _mean_phrases(result: Result, row: Row) -> list[str]:
+    """Return a phrase for each mean that is worth printing, with the objective's first."""
+    problem, channel = result.problem, result.channel
+    phrases = []
+    value = _value_name(result)
+    if value:
+        name, unit = value
+        phrases.append(f"mean {name} {_mean(row, 'value', 4)} {unit}".rstrip())
+    phrases.append(f"mean WSR {_mean(row, 'wsr', 4)} bit/s/Hz")
+    if result.run.solutions.expected_wsr is not None:
+        phrases.append(f"expected WSR under the channel error {_mean(row, 'expected_wsr', 4)} bit/s/Hz")
+    if not problem.plain_wsr and not objective_of(problem).minimises_power:
+        name, unit = _power_name(channel)
+        phrases.append(f"mean {name} {_mean(row, 'transmit_power', 4)} {unit}")
+    for name in _scalar_metrics(result):
+        phrases.append(f"mean {name} {_mean(row, name, 4)} {style.unit_of(name, channel)}".rstrip())
+    return phrases
 
-    `problem` is the whole batch, or one realization whose bounds are those of all.
+
+def _outage_phrase(row: Row) -> str:
+    missed = row["realizations"] - row["feasible"]
+    phrase = f"outage on {missed} of {row['realizations']} realizations: {_outage(row)}"
+    if missed and row["feasible"]:
+        phrase += f"; the means are over the other {row['feasible']}"
+    return phrase
+
+
+def of_solutions(solutions: Solution, problem: Problem, channel: str | None = None) -> list[str]:
+    """Return the lines that summarise one batch.
+
+    Args:
+        solutions: The batch.
+        problem: The whole batch, or one realization whose bounds are those of all.
+        channel: A scenario's channel model, which gives the power its unit.
     """
     result = Result(Run(solutions, 0.0, 0.0, 0), problem, channel, missed_bounds(problem, solutions))
     (row,) = summary_rows({solutions.method: result})
-    means = [f"mean WSR {_mean(row, 'wsr', 4)} bit/s/Hz"]
-    value = _value_name(result)
-    if value:
-        means.insert(0, f"mean {value[0]} {_mean(row, 'value', 4)} {value[1]}".rstrip())
-    if solutions.expected_wsr is not None:
-        means.append(f"expected WSR under the channel error {_mean(row, 'expected_wsr', 4)} bit/s/Hz")
-    if not problem.plain_wsr and not objective_of(problem).minimises_power:
-        name, unit = _power_name(channel)
-        means.append(f"mean {name} {_mean(row, 'transmit_power', 4)} {unit}")
-    for name in _scalar_metrics(result):
-        means.append(f"mean {name} {_mean(row, name, 4)} {style.unit_of(name, channel)}".rstrip())
-    unmet = "the minimum rates" if [*result.missed] == ["min_rates"] else "every bound"
-    lines = means if row["feasible"] else [f"no design was found that meets {unmet}, so there is no mean"]
+    if row["feasible"]:
+        lines = _mean_phrases(result, row)
+    else:
+        unmet = "the minimum rates" if list(result.missed) == ["min_rates"] else "every bound"
+        lines = [f"no design was found that meets {unmet}, so there is no mean"]
     if problem.bounded or row["outage"]:
-        missed = row["realizations"] - row["feasible"]
-        rest = f"; the means are over the other {row['feasible']}" if missed and row["feasible"] else ""
-        lines.append(f"outage on {missed} of {row['realizations']} realizations: {_outage(row)}{rest}")
+        lines.append(_outage_phrase(row))
     if _missed(row):
         lines.append(f"missed bounds: {_missed(row)}")
     counts = unserved(solutions.rates)
     lines.append(f"unserved users: {counts.sum()} of {solutions.rates.size}, {counts.mean():.2f} for each realization")
-    return [f"{solutions.method}: {lines[0]}", *(f"  {line}" for line in lines[1:] + _energy_notes([result]))]
+    first, *others = lines + _energy_notes([result])
+    return [f"{solutions.method}: {first}", *(f"  {line}" for line in others)]
+
+
+def _columns_of_means(results: Sequence[Result], rows: Sequence[Row]) -> dict[str, list[str]]:
+    """Return the cells under each heading for the objective, the WSR, the power and the scalar metrics."""
+
+    def means(column: str) -> list[str]:
+        return [_mean(row, column) if column in row else "" for row in rows]
+
+    channel, columns = results[0].channel, {}
+    names = [_value_name(one) or style.value_name(objective_of(one.problem), None) for one in results]
+    if len(set(names)) > 1:
+        columns["objective"] = [style.with_unit(*name) for name in names]
+        columns["value"] = means("value")
+    elif _value_name(results[0]):
+        columns[style.with_unit(*names[0])] = means("value")
+    columns["WSR (bit/s/Hz)"] = means("wsr")
+    if any(one.problem.csi_error for one in results):
+        columns["expected WSR"] = means("expected_wsr")
+    if not all(one.problem.plain_wsr for one in results):
+        columns[style.with_unit(*_power_name(channel))] = means("transmit_power")
+    for result in results:
+        for metric in _scalar_metrics(result):
+            columns[style.with_unit(metric, style.unit_of(metric, channel))] = means(metric)
+    return columns
 
 
 def of_comparison(results: Mapping[str, Result], baselines: Sequence[str] = ()) -> Printed:
     """Return a printed table with a row for each method or curve."""
     rows, listed = summary_rows(results, baselines), list(results.values())
-    values = [_value_name(one) for one in listed]
-    names = [
-        value or style.value_name(objective_of(one.problem), None) for value, one in zip(values, listed, strict=True)
-    ]
-    shown = {"method": [row["method"] for row in rows]}
-    if len(set(names)) > 1:
-        shown["objective"] = [style.with_unit(*name) for name in names]
-        shown["value"] = [_mean(row, "value") for row in rows]
-    elif values[0]:
-        shown[style.with_unit(*names[0])] = [_mean(row, "value") for row in rows]
-    shown["WSR (bit/s/Hz)"] = [_mean(row, "wsr") for row in rows]
-    if any(one.problem.csi_error for one in listed):
-        shown["expected WSR"] = [_mean(row, "expected_wsr") for row in rows]
-    if not all(one.problem.plain_wsr for one in listed):
-        shown[style.with_unit(*_power_name(listed[0].channel))] = [_mean(row, "transmit_power") for row in rows]
-    for name in dict.fromkeys(name for one in listed for name in _scalar_metrics(one)):
-        heading = style.with_unit(name, style.unit_of(name, listed[0].channel))
-        shown[heading] = [_mean(row, name) if name in row else "" for row in rows]
+    columns = {"method": [row["method"] for row in rows]} | _columns_of_means(listed, rows)
     notes = ["Means with 95% intervals. Unserved users get at most 1% of the best user's rate."]
     if any(one.problem.bounded for one in listed) or any(row["outage"] for row in rows):
-        shown["outage"] = [_outage(row) for row in rows]
+        columns["outage"] = [_outage(row) for row in rows]
         notes += [_OUTAGE_NOTE, *_missed_notes(rows)]
-    for column in _gains(rows):
+    for gain in _gains(rows):
         measure = "" if rows[0]["gain_in"] == "value" else "WSR "
-        shown[f"{measure}gain over {column.removeprefix('gain_over_')} (%)"] = [_percent(row, column) for row in rows]
-    shown["unserved"] = [f"{row['unserved_users']:.2f}" if row["feasible"] else "none" for row in rows]
-    shown["ms/channel"] = [f"{row['ms_per_channel']:.2f}" for row in rows]
-    shown["compile (s)"] = [f"{one.run.compile_seconds:.1f}" for one in listed]
+        columns[f"{measure}gain over {gain.removeprefix('gain_over_')} (%)"] = [_percent(row, gain) for row in rows]
+    columns["unserved"] = [f"{row['unserved_users']:.2f}" if row["feasible"] else "none" for row in rows]
+    columns["ms/channel"] = [f"{row['ms_per_channel']:.2f}" for row in rows]
+    columns["compile (s)"] = [f"{one.run.compile_seconds:.1f}" for one in listed]
     notes += _energy_notes(listed)
     notes += filter(None, [limit_notice(one.run.solutions) for one in listed])
-    return Printed(list(shown), [list(cells) for cells in zip(*shown.values(), strict=True)], notes)
+    return Printed(list(columns), [list(cells) for cells in zip(*columns.values(), strict=True)], notes)
 
 
 def measure_of(table: Table) -> tuple[str, str, str]:

@@ -153,7 +153,7 @@ class Sweep:
 def draw_panels(table: Table, figure: "Figure", panels: Sequence[Mapping[str, Any]]) -> None:
     """Draw panels one above the other, with one legend. Each is given as the options of a `plot_sweep`."""
     figure.set_figheight(figure.get_figheight() + 1.3 * (len(panels) - 1))
-    heights = [3, *[2] * (len(panels) - 1)]
+    heights = [3] + [2] * (len(panels) - 1)  # the first panel is the main one
     axes = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for number, (ax, options) in enumerate(zip(axes, panels, strict=True)):
         plot_sweep(table, ax, **options).label_outer()

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from psagml.channels.scenario import Scenario, watts
+from psagml.model.problem import Problem
+from psagml.model.solution import Solution
 from psagml.studies.beams import beam_pattern
 from psagml.studies.comparison import columns, summary_rows
 from psagml.studies.context import StudyContext
@@ -94,6 +96,16 @@ def harvesting(context: StudyContext) -> Table:
     return context.sweep("min_rates", rates, curves, ["conventional"], **places, **sizes, **goal)
 
 
+def _arriving_power(problems: Problem, solutions: Solution, degrees: np.ndarray) -> np.ndarray:
+    """Return the watts of all beams that reach a point as far away as the targets: (realizations, 2 sides, angles)."""
+    path_gain = float(np.abs(problems.L_t[0, 0, 0]) ** 2)
+    patterns = []
+    for problem, solution in zip(problems, solutions, strict=True):
+        beams = beam_pattern(problem, solution, np.deg2rad(degrees))
+        patterns.append(sum(beams.values()))
+    return path_gain * np.array(patterns)
+
+
 def sensing(context: StudyContext) -> Table:
     """Measure the power that arrives at each angle, 20 m from the surface as the targets are."""
     places: dict[str, Any] = {"listeners_t_position": (70.0, 10.0, 5.0), "listeners_r_position": (30.0, 10.0, 5.0)}
@@ -101,13 +113,7 @@ def sensing(context: StudyContext) -> Table:
     curves = {"sensing": Curve("general", objective="sensing", min_rates=3.0), "WSR alone": Curve("structured")}
     results, angles = context.compare(scenario, curves), np.arange(-90, 91, context.pick(1, 5))
     problems = context.source(scenario).take(np.arange(context.realizations))
-    path_gain, patterns = float(np.abs(problems.L_t[0, 0, 0]) ** 2), {}
-    for label, result in results.items():
-        run = result.run
-        each = (
-            beam_pattern(one, design, np.deg2rad(angles)) for one, design in zip(problems, run.solutions, strict=True)
-        )
-        patterns[label] = path_gain * np.array([sum(beams.values()) for beams in each])
+    patterns = {label: _arriving_power(problems, result.run.solutions, angles) for label, result in results.items()}
     rows: list[Row] = []
     for whole in summary_rows(results):
         label = whole["method"]
