@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 import psagml
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.search import search
+from psagml.methods.general.stages import opening_stages
 from psagml.methods.general.tuning import TUNING, Tuning
 from psagml.model.precision import prepare_problem
 from psagml.optim.evolution import evolve
@@ -24,7 +25,7 @@ from psagml.systems.typical import CASES
 
 SEED, PAIRS, STARTS, STEPS = 7001, 24, 16, 50
 KINDS = ("limits", "sensing", "secrecy", "active", "noma", "rsma")
-TUNED = ("strides", "scatter", "variation", "step_sizes", "penalties", "sharpnesses", "following", "diversity")
+TUNED = ("strides", "scatter", "variation", "scouting", "refining", "finishing", "following", "diversity")
 OUTAGE = 0.1  # what a missed bound costs, as a share of the value
 FIRST, _unravel = ravel_pytree([{name: getattr(TUNING, name) for name in TUNED}, [1 - beta for beta in TUNING.decays]])
 
@@ -38,7 +39,7 @@ def trial(key: jax.Array, logs: jax.Array) -> jax.Array:
     tuning, total = tuning_at(logs), 0.0
     for kind, own in zip(KINDS, jax.random.split(key, len(KINDS)), strict=True):
         problem = prepare_problem(psagml.sample(own, CASES[kind]))
-        stages = tuning.stages(STARTS, STEPS, discrete=False)
+        stages = opening_stages(tuning, STARTS, STEPS)
         found = score_design(problem, *search(key, Coordinates(problem, tuning), tuning.adam(), stages).design.parts)
         total += jnp.log(found.value) - OUTAGE * ~found.feasible
     return total

@@ -54,7 +54,7 @@ def effective_limit(xp: ArrayModule, problem: Problem, bound: Bound, shape: tupl
 
 
 def entries_met(
-    xp: ArrayModule, problem: Problem, bound: Bound, value: Float[AnyArray, "..."]
+    xp: ArrayModule, problem: Problem, bound: Bound, value: AnyArray
 ) -> Bool[AnyArray, "..."]:
     """Whether each entry of the metric meets the bound, to the tolerance. A NaN never does."""
     limit = effective_limit(xp, problem, bound, xp.shape(value))

@@ -72,12 +72,12 @@ class BeamLayout(NamedTuple):
         return int(self.beam_slots.max()) + 1
 
     @property
-    def is_user(self) -> Bool[np.ndarray, " receivers"]:
+    def is_user(self) -> Bool[AnyArray, " receivers"]:
         """Whether each row is a user's antenna, and not a listener."""
         return self.owned.any(1)
 
     @property
-    def is_stream(self) -> Bool[np.ndarray, " beams"]:
+    def is_stream(self) -> Bool[AnyArray, " beams"]:
         """Whether each beam is a user's stream, and not a further beam."""
         return self.owned.any(0)
 

@@ -177,7 +177,9 @@ class Coordinates:
         v = jnp.zeros((4, self.problem.elements), self.dtype) if self.held is None else as_coordinates(self.held)
         return jnp.broadcast_to(v[..., None], (*v.shape, blocks["levels"].shape[-1]))
 
-    def parts(self, points: Points, rounds: Bool[AnyArray, ""]) -> tuple[Parts, Float[Array, "2 receivers beams lanes"]]:
+    def parts(
+        self, points: Points, rounds: Bool[AnyArray, ""]
+    ) -> tuple[Parts, Float[Array, "2 receivers beams lanes"]]:
         """The points' designs, and the amplitude of each beam at each receiver in units of the noise.
 
         Args:

@@ -14,6 +14,7 @@ from psagml.aliases import AnyArray, Metrics
 from psagml.methods.general.coordinates import Coordinates, Parts
 from psagml.methods.general.starts import varied_point
 from psagml.model.bounds import bounds_of
+from psagml.model.design import Design
 from psagml.model.objectives import Terms, objective_of
 from psagml.model.problem import Problem
 from psagml.numerics import lanes
@@ -105,8 +106,9 @@ def landscape_of(coordinates: Coordinates) -> Landscape:
     problem, spaces = coordinates.problem, coordinates.spaces
 
     def read_one(parts: Parts, amplitudes: Array, powers: Array, sharpness: Array) -> Reading:
-        heard = {"amplitudes": jax.lax.complex(*amplitudes), "powers": powers}
-        measured = functools.partial(measure, problem, spaces, under_error=bool(problem.csi_error), **heard)
+        def measured(design: Design) -> Metrics:
+            return measure(problem, spaces, design, jax.lax.complex(*amplitudes), bool(problem.csi_error), powers)
+
         design = with_amounts(spaces, dataclasses.replace(coordinates.design(parts), sharpness=sharpness), measured)
         metrics = measured(design)
         progress, unit = progress_and_unit(problem, metrics, sharpness)

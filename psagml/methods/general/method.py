@@ -2,26 +2,30 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Complex, Int, PRNGKeyArray
 
-from psagml.errors import InputError
 from psagml.methods.base import NEEDS, Method
 from psagml.methods.dual_uplink.method import Structured
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.relaxations import simpler_solution
 from psagml.methods.general.search import search
+from psagml.methods.general.stages import stages_for, stages_from_a_design
 from psagml.methods.general.tuning import TUNING, Tuning
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 from psagml.numerics.linalg import matmul
 from psagml.optim.multistart import LANES, Landscape, Rule
+from psagml.optim.multistart.landscape import Points
+from psagml.optim.multistart.rules import as_optax_rule
 from psagml.physics.combine import for_each_slot
 from psagml.physics.slots import joined_design
+
+_SEARCH_STREAM = 2  # folded into the key, apart from the keys that a simpler problem's search uses
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,11 +33,19 @@ class General(Method):
     """A gradient search from many starts, for any system, objective and bounds.
 
     Attributes:
-        starts: Random starts that compete to be finished, rounded up to a multiple of 8 if more than 8. With one, the
-            search does not also begin from the solution of a simpler problem.
-        steps: Steps of the finishing stage. The earlier stages grow and shrink with it.
+        starts: The random starts that compete to be finished: 32 by default, or 48 with a decoding order to search.
+            More than 8 are rounded up to a multiple of 8. With one, the search does not also begin from the solution
+            of a simpler problem.
+        steps: The steps of the finishing stage, 100 by default. The earlier stages grow and shrink with it.
         rule: Any optax optimizer, in place of tuned Adam. It sees one real vector, in which 0.1 is a bold step, and
             the search shrinks its steps as it goes.
+
+    Example:
+        >>> import jax, psagml
+        >>> problem = psagml.sample(jax.random.key(0), psagml.Scenario(elements=8, antennas=2, system="noma"))
+        >>> found = psagml.solve(jax.random.key(1), problem, psagml.General(starts=8, steps=20))
+        >>> sorted(found.variables["order"].tolist())
+        [0, 1, 2, 3]
     """
 
     name = "general"
@@ -47,8 +59,8 @@ class General(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.rule is not None and not isinstance(self.rule, optax.GradientTransformation):
-            raise InputError(f"rule must be an optax optimizer, such as optax.adam(0.1), not {self.rule!r}")
+        if self.rule is not None:
+            vars(self).update(rule=as_optax_rule(self.rule))
 
     def population(self, problem: object) -> int:
         return LANES
@@ -60,33 +72,41 @@ class General(Method):
         return self.search(key, problem, start)
 
     def search(
-        self, key: PRNGKeyArray, problem: Problem, start: Design | None, held: Array | None = None
+        self, key: PRNGKeyArray, problem: Problem, start: Design | None, held: Complex[Array, "2 N"] | None = None
     ) -> SearchResult:
-        """With the surface `held` at these coefficients, if they are given."""
+        """The design for a prepared problem. If coefficients are `held`, the surface stays at them."""
         if problem.in_slots:
             each = for_each_slot(functools.partial(self._in_slot, key, held), problem, start)
             return SearchResult(joined_design(each.design), matmul(problem.weights, each.history) / problem.users)
-        coordinates, tuning = Coordinates(problem, self.tuning, held), self.tuning
-        steps = tuning.steps if self.steps is None else self.steps
-        if start is None:
-            stages = tuning.stages_for(coordinates, self.starts, steps)
-            start = None if self.starts == 1 or held is not None else self.simpler(key, problem)
-        else:
-            stages = tuning.carrying_on(steps)
-        return search(jax.random.fold_in(key, 2), coordinates, self.rule_for(coordinates), stages, start, self.begin)
+        coordinates = Coordinates(problem, self.tuning, held)
+        steps = self.tuning.steps if self.steps is None else self.steps
+        rule, search_key = self.rule_for(coordinates), jax.random.fold_in(key, _SEARCH_STREAM)
+        if start is not None:
+            return search(
+                search_key, coordinates, rule, stages_from_a_design(coordinates, steps), start, carries_on=True
+            )
+        simpler = None if self.starts == 1 or held is not None else self.simpler(key, problem)
+        return search(search_key, coordinates, rule, stages_for(coordinates, self.starts, steps), simpler, self.begin)
 
-    def rule_for(self, coordinates: Coordinates) -> Rule:
-        return self.rule or self.tuning.adam()
-
-    def begin(self, key: PRNGKeyArray, coordinates: Coordinates, landscape: Landscape, points: Array) -> Array:
-        """The starts, given random ones."""
-        return points
-
-    def simpler(self, key: PRNGKeyArray, problem: Problem) -> Design | None:
-        return simpler_solution(key, problem, self)
-
-    def _in_slot(self, key: PRNGKeyArray, held: Array | None, slot: Problem, start: Any, user: Array) -> SearchResult:
+    def _in_slot(
+        self, key: PRNGKeyArray, held: Array | None, slot: Problem, start: Design | None, user: Int[Array, ""]
+    ) -> SearchResult:
+        """One user's time slot. With the default settings, `structured` solves it if it can."""
         key = jax.random.fold_in(key, user)
         if self == General() and held is None and Structured().honours(slot):
             return Structured().find(key, slot, start)
         return self.search(key, slot, start, held)
+
+    # `psa-gml-plus` overrides these three.
+
+    def rule_for(self, coordinates: Coordinates) -> Rule:
+        """The update rule."""
+        return self.rule or self.tuning.adam()
+
+    def begin(self, key: PRNGKeyArray, coordinates: Coordinates, landscape: Landscape, points: Points) -> Points:
+        """The starts of a full search, made from these random ones."""
+        return points
+
+    def simpler(self, key: PRNGKeyArray, problem: Problem) -> Design | None:
+        """A design that the search must not end below, if there is one."""
+        return simpler_solution(key, problem, self)

@@ -110,7 +110,9 @@ def search(
         allowed = allowed_design(coordinates, given, points[:, 0])
         incumbents.append(jax.tree.map(lambda leaf: leaf[None], Design(*allowed.parts)))
         first_near = 0 if carries_on else count - count // _NEAR_GIVEN
-        points = jnp.where(np.arange(count)[None] >= first_near, _near(coordinates, landscape, allowed, points, noise), points)
+        points = jnp.where(
+            np.arange(count)[None] >= first_near, _near(coordinates, landscape, allowed, points, noise), points
+        )
     fresh = None
     if any(stage.afresh for stage in stages):  # whether these meet the bounds must not depend on the objective
         fresh = landscape.confine(random_points(coordinates, noise, neutral=True))

@@ -40,7 +40,9 @@ def _finishing(tuning: Tuning, width: int, steps: int) -> Stage:
 def _discrete_stages(tuning: Tuning, starts: int, steps: int) -> list[Stage]:
     """From relaxed choices to good discrete ones."""
     width, short = min(starts, LANES), int(tuning.refitting_share * steps)
-    hardening = _stage(tuning, tuning.refining, starts, _few(width), steps, varies=width > 1, pull=tuning.pulls, rounds=False)
+    hardening = _stage(
+        tuning, tuning.refining, starts, _few(width), steps, varies=width > 1, pull=tuning.pulls, rounds=False
+    )
     sweeping = _stage(tuning, tuning.refitting, starts, starts, short, sweeps=1)
     changing = _stage(tuning, tuning.refitting, starts, max(starts // LANES, 1), short, changes=MOST_CHANGES)
     return [hardening, sweeping, *[changing, sweeping] * tuning.local_rounds]
@@ -91,7 +93,9 @@ def _rescue(coordinates: Coordinates, starts: int, steps: int) -> list[Stage]:
     for_margin = [repairing, first._replace(afresh=True), *others, repairing]
     # The multipliers fade, since they have no meaning without the objective.
     without_multipliers = {"penalty": (1e-9, 1e-9), "margin": repairing.margin}
-    for_margin = [stage._replace(seeks_margin=True, when=int(When.OUTSIDE), **without_multipliers) for stage in for_margin]
+    for_margin = [
+        stage._replace(seeks_margin=True, when=int(When.OUTSIDE), **without_multipliers) for stage in for_margin
+    ]
     climbing = _stage(tuning, tuning.climbing, width, _few(width), 2 * effort, diversity=tuning.diversity)
     for_objective = [climbing, _finishing(tuning, width, effort)._replace(penalty=(100.0, 100.0), leniency=(1.0, 1.0))]
     return [*for_margin, *(stage._replace(when=int(When.RESCUED)) for stage in for_objective)]

@@ -46,7 +46,9 @@ def _random_mixing(coordinates: Coordinates, noise: Array, lateness: Array) -> F
     return mixing_for(coordinates.scales, X + np.stack([is_first, np.zeros_like(is_first)]).astype(coordinates.dtype))
 
 
-def random_point(coordinates: Coordinates, noise: Point, number: Int[Array, ""], count: int, neutral: bool = False) -> Point:
+def random_point(
+    coordinates: Coordinates, noise: Point, number: Int[Array, ""], count: int, neutral: bool = False
+) -> Point:
     """The start of this number among `count`, from standard normal noise.
 
     Later starts scatter the powers more, since the local optima differ most in who is served.
@@ -54,7 +56,12 @@ def random_point(coordinates: Coordinates, noise: Point, number: Int[Array, ""],
     Args:
         neutral: Whether the start is the same for every objective.
     """
-    problem, layout, scatter, dtype = coordinates.problem, coordinates.layout, coordinates.tuning.scatter, coordinates.dtype
+    problem, layout, scatter, dtype = (
+        coordinates.problem,
+        coordinates.layout,
+        coordinates.tuning.scatter,
+        coordinates.dtype,
+    )
     drawn, objective = coordinates.split(noise, scaled=False), objective_of(problem)
     lateness = (number / max(count - 1, _FULL_SCATTER_FROM)).astype(dtype)
 
@@ -102,7 +109,11 @@ def _allowed_coefficients(coordinates: Coordinates, given: Design) -> Complex[Ar
     v = jnp.stack([given.v_t, given.v_r]).astype(coordinates.problem.G.dtype)
     length = jnp.sqrt(abs2(v).sum(0, keepdims=True))
     unit = jnp.where(length > 0, scale(v, 1 / jnp.where(length > 0, length, 1)), 0.5**0.5)
-    passive = hardware.coefficients(hardware.coordinates(unit) + _PHASE_OF_ZERO) if coordinates.held is None else coordinates.held
+    passive = (
+        hardware.coefficients(hardware.coordinates(unit) + _PHASE_OF_ZERO)
+        if coordinates.held is None
+        else coordinates.held
+    )
     if not coordinates.gains:
         return passive
     return scale(passive, length * jax.lax.rsqrt(abs2(passive).sum(0, keepdims=True) + _TINY))
@@ -125,7 +136,10 @@ def _all_variables(coordinates: Coordinates, given: Design, fallback: Blocks) ->
 def allowed_design(coordinates: Coordinates, given: Design, fallback: Point) -> Design:
     """The design nearest to a given one that the surface and the budget allow, with all of this problem's variables."""
     problem, slots = coordinates.problem, coordinates.layout.beam_slots
-    v, variables = _allowed_coefficients(coordinates, given), _all_variables(coordinates, given, coordinates.split(fallback))
+    v, variables = (
+        _allowed_coefficients(coordinates, given),
+        _all_variables(coordinates, given, coordinates.split(fallback)),
+    )
     beams = with_beams(coordinates.spaces, Design(jnp.asarray(given.W, problem.G.dtype), v[0], v[1], variables)).beams
     same_slot = (slots[:, None] == slots[None]).astype(coordinates.dtype)
     spent_in_slot = matmul(same_slot, abs2(scale(beams, jax.lax.rsqrt(problem.power))).sum(0))
@@ -144,7 +158,9 @@ def point_at(coordinates: Coordinates, design: Design, fallback: Point) -> Point
         "levels": jnp.log(powers / (spent[layout.beam_slots] + _TINY) + _LEAST_SHARE),
         "back_off": jnp.log(jnp.clip(spent, _LEAST_SPENT, 1)),
     }
-    directions = directions_for(layout, coordinates.scales, coordinates.channel(as_coordinates(v)[..., None]), blocks, beams)
+    directions = directions_for(
+        layout, coordinates.scales, coordinates.channel(as_coordinates(v)[..., None]), blocks, beams
+    )
     is_off = (powers < _SWITCHED_OFF * powers.max())[None, None]
     blocks |= {name: jnp.where(is_off, spare[name], block) for name, block in directions.items()}
     if coordinates.surface is not None:

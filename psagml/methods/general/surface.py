@@ -25,7 +25,8 @@ class SurfaceSpace(Space):
         hardware: The mode and the phase bits.
         elements: N.
         variation: The standard deviation of the noise on a varied copy's coordinates.
-        turns_freely: Whether turning all phases of one side alike changes no rate, as it does not without a direct link.
+        turns_freely: Whether turning all phases of one side alike changes no rate, as it does not without a direct
+            link.
     """
 
     hardware: Surface

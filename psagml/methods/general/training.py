@@ -14,12 +14,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.landscape import gain_of, landscape_of, limits_of
-from psagml.methods.general.search import random_points, search, shortfall_of
+from psagml.methods.general.search import search, shortfall_of
+from psagml.methods.general.stages import opening_stages
+from psagml.methods.general.starts import random_points
 from psagml.methods.general.tuning import TUNING
 from psagml.model.problem import Problem
 from psagml.optim import multistart
 from psagml.optim.meta import Episode, Task
-from psagml.optim.multistart import LANES, Climbers, LaneRule
+from psagml.optim.multistart import LANES, LaneRule, Population
 from psagml.scoring.feasibility import judged_metrics
 from psagml.scoring.scores import score_design
 
@@ -41,8 +43,8 @@ def training_start(key: PRNGKeyArray, problem: Problem) -> Start:
     return Start(coordinates.confine(random_points(coordinates, noise)), jnp.pad(limits_of(problem), (1, 0)))
 
 
-def _setting(taken: Array, horizon: Array, numbers: Array) -> multistart.Setting:
-    stages = TUNING.stages(LANES, 1000, discrete=False, rounds=0)
+def _setting(taken: Array, horizon: Array, numbers: Array) -> multistart.StepSettings:
+    stages = opening_stages(TUNING, LANES, 1000, discrete=False, rounds=0)
     ends = np.cumsum([0, *(stage.steps for stage in stages)])
     place = (taken / horizon * ends[-1]).astype(numbers.dtype)
     number = jnp.minimum((place >= ends[1:]).sum(), len(stages) - 1)
@@ -57,7 +59,7 @@ def task(rule_for: RuleFor, init: Callable[[Array], Any]) -> Task:
         coordinates = Coordinates(episode.context, TUNING)
         landscape, rule = landscape_of(coordinates), rule_for(params, coordinates)
 
-        def step(climbers: Climbers, taken: Array) -> tuple[Climbers, Array]:
+        def step(climbers: Population, taken: Array) -> tuple[Population, Array]:
             now = _setting(taken, episode.horizon, jnp.arange(LANES, dtype=coordinates.dtype))
             after, seen = multistart.step(landscape, rule, climbers, now)
             # The loss to first order: its gradient is a constant, and the points carry the rule's parameters.
@@ -69,7 +71,10 @@ def task(rule_for: RuleFor, init: Callable[[Array], Any]) -> Task:
         return losses.mean(), episode._replace(taken=episode.taken + UNROLL, rule_state=last)
 
     def validate(params: Any, problem: Problem, start: Start) -> Array:
-        coordinates, stages = Coordinates(problem, TUNING), TUNING.stages(LANES, VALIDATION_STEPS, False, rounds=0)
+        coordinates, stages = (
+            Coordinates(problem, TUNING),
+            opening_stages(TUNING, LANES, VALIDATION_STEPS, False, rounds=0),
+        )
         rule = rule_for(params, coordinates)
         searched = search(jax.random.key(0), coordinates, rule, stages, begin=lambda *_: start.points)
         found = score_design(problem, *searched.design.parts)
@@ -78,7 +83,7 @@ def task(rule_for: RuleFor, init: Callable[[Array], Any]) -> Task:
         return gain - jnp.abs(gain) * jnp.minimum(MISSING * shortfall_of(problem, metrics), 1)
 
     def state_maker(params: Any, horizon: Array) -> optax.GradientTransformation:
-        def climbers(start: Any) -> Climbers:
+        def climbers(start: Any) -> Population:
             return multistart.init(len(start.limits) - 1, start.points, init(start.points))
 
         return optax.GradientTransformation(climbers, optax.identity().update)

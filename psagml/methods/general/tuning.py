@@ -1,4 +1,7 @@
-"""The general search's constants. `scripts/tune_general.py` tunes those that it names, and the others were set by trial."""
+"""The general search's constants.
+
+`scripts/tune_general.py` tunes those that it names, and the others were set by trial.
+"""
 
 import dataclasses
 from typing import NamedTuple

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from psagml.files.weights import Weights
 from psagml.methods.general import General
 from psagml.methods.general.coordinates import Coordinates
-from psagml.methods.general.search import random_points
+from psagml.methods.general.starts import random_points
 from psagml.methods.general.swarm_start import swarmed
 from psagml.methods.general.tuning import TUNING
 from psagml.model.design import Design

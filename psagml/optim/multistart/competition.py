@@ -7,7 +7,7 @@ loop whose length is known.
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from psagml.aliases import PyTree
+from psagml.errors import is_concrete
 from psagml.forms import side_by_side
 from psagml.optim.batching import only_where
 from psagml.optim.multistart import local_search
@@ -39,7 +40,9 @@ class Best(NamedTuple):
         """In each lane, the better of the two."""
         ties = other.shortfall == self.shortfall
         wins = (other.shortfall < self.shortfall) | (ties & (other.value > self.value))
-        return jax.tree.map(lambda ours, theirs: jnp.where(jnp.broadcast_to(wins, ours.shape), theirs, ours), self, other)
+        return jax.tree.map(
+            lambda ours, theirs: jnp.where(jnp.broadcast_to(wins, ours.shape), theirs, ours), self, other
+        )
 
     def best_lane(self) -> Int[Array, ""]:
         return jnp.argmax(jnp.where(self.shortfall == self.shortfall.min(), jnp.maximum(self.value, _LOWEST), -jnp.inf))
@@ -159,11 +162,16 @@ def _with_condition(state: _State, stage: Stage, opens_stage: Array) -> _State:
     is_outside = state.result.finalists.shortfall[-1] > 0
     holds = jnp.where(stage.when == When.OUTSIDE, is_outside, state.was_outside & ~is_outside)
     is_running = jnp.where(opens_stage, holds | (stage.when == When.ALWAYS), state.is_running)
-    return state._replace(is_running=is_running, was_outside=state.was_outside | (is_running & (stage.when == When.OUTSIDE)))
+    return state._replace(
+        is_running=is_running, was_outside=state.was_outside | (is_running & (stage.when == When.OUTSIDE))
+    )
 
 
-def _run_stages(search: _Search, state: _State, numbers: Sequence[int], width: int, **known: int) -> _State:
-    """The stages of these numbers, in groups of `width` starts. `known` has settings that are the same in all of them."""
+def _run_stages(search: _Search, state: _State, numbers: Sequence[int], width: int, **known: Any) -> _State:
+    """The stages of these numbers, in groups of `width` starts.
+
+    `known` has settings that are the same in all of them.
+    """
     are_conditional = any(search.stages[number].when != When.ALWAYS for number in numbers)
 
     def run(state: _State, group: Array) -> tuple[_State, None]:
@@ -182,8 +190,15 @@ def _run_side_by_side(search: _Search, state: _State, width: int) -> _State:
     """Successive stages of the same size share a loop. The conditional ones cost one wait for the host between them."""
     stages = search.stages
     always = [number for number, stage in enumerate(stages) if stage.when == When.ALWAYS]
-    for (starts, steps, sweeps), alike in itertools.groupby(always, lambda n: (stages[n].starts, stages[n].steps, stages[n].sweeps)):
-        state = _run_stages(search, state, list(alike), starts, steps=steps, sweeps=sweeps)
+
+    def size_of(number: int) -> object:
+        stage = stages[number]
+        return (stage.starts, stage.steps, stage.sweeps) if is_concrete(stage.steps) else number
+
+    for _, alike in itertools.groupby(always, size_of):
+        numbers = list(alike)
+        first = stages[numbers[0]]
+        state = _run_stages(search, state, numbers, first.starts, steps=first.steps, sweeps=first.sweeps)
     if len(always) == len(stages):
         return state
     is_outside = state.result.finalists.shortfall[-1] > 0
@@ -191,7 +206,12 @@ def _run_side_by_side(search: _Search, state: _State, width: int) -> _State:
 
 
 def compete(
-    landscape: Landscape, rule: Rule, points: Points, noise: Points, stages: Sequence[Stage], fresh: Points | None = None
+    landscape: Landscape,
+    rule: Rule,
+    points: Points,
+    noise: Points,
+    stages: Sequence[Stage],
+    fresh: Points | None = None,
 ) -> Result:
     """Run the stages, each on the best starts of the one before.
 
@@ -210,7 +230,9 @@ def compete(
     dtype, width = points.dtype, min(stages[-1].starts, LANES)
     last = [stage for stage in stages if stage.when == When.ALWAYS][-1]
     like = jax.eval_shape(landscape.read, points[:, :width], jnp.ones((), dtype), True)
-    nothing = Result(_nothing_yet(Best(like.value, like.value, like.outcome), width + 1), jnp.zeros((last.steps + 1, width), dtype))
+    nothing = Result(
+        _nothing_yet(Best(like.value, like.value, like.outcome), width + 1), jnp.zeros((last.steps + 1, width), dtype)
+    )
     table = table_of(stages, dtype)
     state = _State(population_at(points), table.starts[0], nothing, jnp.array(True), jnp.array(False))
     search = _Search(landscape, rule, stages, table, noise, None if fresh is None else population_at(fresh))

@@ -107,7 +107,9 @@ def _optax_moves(
     def of_lane(gradient: Array, one: Population, penalty: Array, margin: Array) -> tuple[Array, PyTree]:
         def merit_at(point: Array) -> Array:
             points, alone, penalties, margins = jax.tree.map(lambda x: x[..., None], (point, one, penalty, margin))
-            return assess(landscape, points, alone, now._replace(penalty=penalties, margin=margins)).merit(alone.unit)[0]
+            return assess(landscape, points, alone, now._replace(penalty=penalties, margin=margins)).merit(alone.unit)[
+                0
+            ]
 
         return optax_update(rule, gradient, one.rule_state, one.points, (one.value, one.unit, one.cost), merit_at)
 

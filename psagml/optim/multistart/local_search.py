@@ -32,7 +32,9 @@ def swept(
         before_site, best, best_merit, unit = carry
         visit, alternative = divmod(jnp.maximum(number - 1, 0), discrete.alternatives)
         before_site = jnp.where(alternative == 0, best, before_site)
-        changed = discrete.changed(before_site, each_lane * ((offset + visit) % discrete.sites), each_lane * alternative)
+        changed = discrete.changed(
+            before_site, each_lane * ((offset + visit) % discrete.sites), each_lane * alternative
+        )
         trial = jnp.where(number == 0, best, changed)
         found = assess(landscape, trial, population, now)
         unit = jnp.where(number == 0, found.unit, unit)
@@ -55,7 +57,9 @@ def changed_at_random(
 
     def change(number: Array, points: Points) -> Points:
         applies: Bool[Array, " lanes"] = number < changes
-        changed = discrete.changed(points, pick(2 * number, discrete.sites), pick(2 * number + 1, discrete.alternatives))
+        changed = discrete.changed(
+            points, pick(2 * number, discrete.sites), pick(2 * number + 1, discrete.alternatives)
+        )
         return jnp.where(applies[None], changed, points)
 
     return jax.lax.fori_loop(0, MOST_CHANGES, change, points)

@@ -97,7 +97,7 @@ def as_optax_rule(given: object) -> optax.GradientTransformation:
     except Exception as error:
         name = getattr(rule.update, "__qualname__", "").partition(".")[0] or "that was given"
         raise InputError(
-            f"the rule {name} cannot be used: the search needs an optax optimizer whose parameters are one real vector, "
-            f"and which asks for nothing but value, grad and value_fn ({type(error).__name__}: {first_line(error)})"
+            f"the rule {name} cannot be used: the search needs an optax optimizer for one real vector, "
+            f"which asks for nothing but value, grad and value_fn ({type(error).__name__}: {first_line(error)})"
         ) from error
     return rule
