@@ -213,7 +213,7 @@ def test_a_metric_is_a_column_and_an_axis(stand_in, tmp_path):
 
 
 def test_the_bounds_that_were_missed_are_named(stand_in):
-    found = {"wsr": [4] * 4, "heat": [1, 9, 9, 1], "feasible": [True, False, False, True]}
+    found = {"wsr": [4] * 4, "heat": [1.0, 9.0, 9.0, 1.0], "feasible": [True, False, False, True]}
     stand_in.results = lambda *_: found
     scenario = Scenario(system=Warm(), at_most={"antenna_power": 100.0})
     table = psagml.sweep(KEY, "max_heat", [2.0], [None], scenario=scenario, realizations=4)

@@ -111,11 +111,11 @@ def test_the_study_of_learning_holds_each_rule_to_default_adam(tmp_path):
     assert len(rows) == len(table.rows) == 5
     assert [default[f"gain_at_{basis}"] for basis in ("steps", "time", "its_default")] == [0, 0, 0]
     for label, row in rows.items():
-        assert 30 < row["share"] <= 100, label
+        assert 90 < row["share"] <= 100, label
         assert (row["outage"], row["steps"], row["realizations"]) == (0, 12, 4), label
         assert row["gain_at_steps"] == row["gain_at_its_default"], label  # a quick run has one budget
         # The share is a mean of ratios and the gain a ratio of means, so they agree only roughly.
-        assert row["gain_at_steps"] == pytest.approx(100 * (row["share"] / default["share"] - 1), abs=5), label
+        assert row["gain_at_steps"] == pytest.approx(100 * (row["share"] / default["share"] - 1), abs=1), label
         assert (row["training_seconds"] > 0) == (label == learned_systems.TRAINED)
     assert rows[learned_systems.SHIPPED]["gain_at_steps"] != 0
     assert (tmp_path / "learned-systems.png").exists()
