@@ -5,7 +5,6 @@ import runpy
 import shutil
 import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -105,23 +104,18 @@ def test_an_unfinished_solve_carries_on(cli, folder, command, finished):
 
 
 @pytest.mark.slow
-def test_a_run_with_a_users_system_carries_on_or_else_says_that_it_starts_over(tmp_path, monkeypatch):
-    """It is filed under a digest of the compiled model, which changes with the model's code and with JAX."""
+def test_a_run_with_a_users_system_says_that_it_starts_over_and_keeps_its_files(tmp_path, monkeypatch):
+    """It is filed under a digest of the compiled model, which has changed since."""
     folder = FORMAT3 / "unfinished-own-system"
     monkeypatch.chdir(tmp_path)
     shutil.copytree(folder / "progress", "progress")
     (old,) = Path("progress").glob("*/0.npz")
-    content, kept = old.read_bytes(), dict(np.load(old))
+    content = old.read_bytes()
     monkeypatch.setattr(sys, "argv", ["script.py", "progress", "r.npz"])
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with pytest.warns(UserWarning, match="starting over.*code of your own.*The old files are kept"):
         runpy.run_path(str(folder / "script.py"), run_name="__main__")
-    said, result = " ".join(str(warning.message) for warning in caught), psagml.load_result("r.npz")
-    if CHANGED in said:
-        np.testing.assert_array_equal(result.W, kept["W"])
-    else:
-        assert "starting over" in said and "code of your own" in said and "The old files are kept" in said
-        assert old.read_bytes() == content
-        np.testing.assert_allclose(result.value, kept["value"], 1e-2)
+    assert old.read_bytes() == content
+    np.testing.assert_allclose(psagml.load_result("r.npz").value, np.load(old)["value"], 1e-2)
 
 
 @pytest.mark.slow
