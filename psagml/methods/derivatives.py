@@ -15,8 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from psagml.aliases import PyTree
 from psagml.errors import InputError
 from psagml.methods.base import Method
+from psagml.methods.fixed import Fixed, with_parts
 from psagml.methods.general.prices import priced, zero_for_each
 from psagml.methods.link import Link
 from psagml.model.design import Design
@@ -30,15 +32,15 @@ from psagml.scoring.user_code import closes_over_a_trace
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _with_unknown_slope(message: str, value: Array, problem: Problem) -> Array:
-    """The value, which depends on the problem in a way that is not known. Using its slope raises this message."""
+def _with_unknown_slope(message: str, value: Array, inputs: PyTree) -> Array:
+    """The value, which depends on the inputs in a way that is not known. Using its slope raises this message."""
     return value
 
 
-def _unknown_forward(message: str, value: Any, problem: Any) -> tuple[Array, None]:
+def _unknown_forward(message: str, value: Any, inputs: PyTree) -> tuple[Array, None]:
     # Through the guard again, so that an outer derivative meets it too.
-    value, problem = jax.custom_derivatives.custom_vjp_primal_tree_values((value, problem))
-    return _with_unknown_slope(message, value, problem), None
+    value, inputs = jax.custom_derivatives.custom_vjp_primal_tree_values((value, inputs))
+    return _with_unknown_slope(message, value, inputs), None
 
 
 def _unknown_backward(message: str, _: None, cotangent: object) -> tuple[None, None]:
@@ -78,7 +80,7 @@ def _needs_lagrangian(problem: Problem, method: Method) -> bool:
     return has_kinks or problem.bounded or bool(problem.systems)
 
 
-def _refusing_its_slope(problem: Problem, name: str, value: Array) -> Array:
+def _refusing_its_slope(problem: Problem, fixed: Fixed, name: str, value: Array) -> Array:
     """The value, with an error that names it in place of its derivative."""
     if not jnp.issubdtype(value.dtype, jnp.inexact):
         return value
@@ -88,43 +90,45 @@ def _refusing_its_slope(problem: Problem, name: str, value: Array) -> Array:
         f"solve cannot differentiate {name}, which follows the design: {offer}. "
         "To hold the design fixed, pass jax.lax.stop_gradient of W, v_t and v_r to psagml.evaluate"
     )
-    return _with_unknown_slope(message, value, problem)
+    return _with_unknown_slope(message, value, (problem, fixed))
 
 
-def _as_constant(problem: Problem, value: Array) -> Array:
+def _as_constant(problem: Problem, fixed: Fixed, value: Array) -> Array:
     """The value as a constant to the first derivative. A second one is refused."""
     if not jnp.issubdtype(value.dtype, jnp.inexact):
         return value
-    return _with_zero_slope(_refusing_its_slope(problem, "its result twice", value))
+    return _with_zero_slope(_refusing_its_slope(problem, fixed, "its result twice", value))
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _only_if_differentiated(
-    zero_with_slope: Callable[..., Array], problem: Problem, design: Design, feasible: Array
+    zero_with_slope: Callable[..., Array], problem: Problem, fixed: Fixed, design: Design, feasible: Array
 ) -> Array:
-    """0. The costly function `zero_with_slope(problem, design, feasible)` is traced only if a slope is asked for."""
+    """0. The costly function `zero_with_slope(problem, fixed, design, feasible)` is traced only if a slope is asked for."""
     return zero_for_each(feasible, problem.weights.dtype)
 
 
-_only_if_differentiated.defvjp(jax.vjp, lambda _, pull_back, slope: (pull_back(slope)[0], None, None))
+_only_if_differentiated.defvjp(jax.vjp, lambda _, pull_back, slope: (*pull_back(slope)[:2], None, None))
 
 
 def _lagrangian_slope(
-    problem: Problem, design: Design, feasible: Bool[Array, ""], moves_surface: bool
+    problem: Problem, fixed: Fixed, design: Design, feasible: Bool[Array, ""], moves_surface: bool
 ) -> Float[Array, ""]:
     """0, with the slope of the optimised value."""
 
-    def zero_with_slope(problem: Problem, design: Design, feasible: Array) -> Array:
-        return priced(problem, design, feasible, moves_surface, functools.partial(_as_constant, problem))
+    def zero_with_slope(problem: Problem, fixed: Fixed, design: Design, feasible: Array) -> Array:
+        return priced(problem, design, fixed, feasible, moves_surface, functools.partial(_as_constant, problem, fixed))
 
     if closes_over_a_trace(problem):  # a custom derivative could not reach that traced value
-        return zero_with_slope(problem, design, feasible)
-    return _only_if_differentiated(zero_with_slope, problem, design, feasible)
+        return zero_with_slope(problem, fixed, design, feasible)
+    return _only_if_differentiated(zero_with_slope, problem, fixed, design, feasible)
 
 
-def with_derivatives(key: PRNGKeyArray, problem: Problem, found: SearchResult, method: Method) -> Solution:
-    """Score a design that a built-in method found for `stop_gradient(problem)`, as a function of the problem itself."""
-    design = jax.tree.map(functools.partial(_as_constant, problem), found.design)
+def with_derivatives(key: PRNGKeyArray, problem: Problem, found: SearchResult, method: Method, fixed: Fixed) -> Solution:
+    """Score a design that a built-in method found for `stop_gradient(problem)`, as a function of the problem itself
+    and of the parts of the design that were `fixed`.
+    """
+    design = jax.tree.map(functools.partial(_as_constant, problem, fixed), found.design)
     if method.ignores_channels:  # its surface is a constant to every derivative
         design = dataclasses.replace(design, v_t=found.design.v_t, v_r=found.design.v_r)
 
@@ -135,18 +139,19 @@ def with_derivatives(key: PRNGKeyArray, problem: Problem, found: SearchResult, m
     else:
         formula = scale(formula, jnp.sqrt(problem.power))
         W = formula if is_all_formulas else design.W + (formula - jax.lax.stop_gradient(formula))
-    solution = score(key, problem, dataclasses.replace(design, W=W))
+    solution = score(key, problem, with_parts(dataclasses.replace(design, W=W), fixed))
 
     optimised = _optimised_fields(problem)
     if optimised and _needs_lagrangian(problem, method):
-        slope = _lagrangian_slope(problem, design, solution.feasible, moves_surface=not method.ignores_channels)
+        slope = _lagrangian_slope(problem, fixed, design, solution.feasible, moves_surface=not method.ignores_channels)
         values = {name: jax.lax.stop_gradient(getattr(solution, name)) + slope for name in optimised}
         solution = with_arrays(solution, values)
     solution = dataclasses.replace(solution, history=found.history, converged=found.converged)
 
     guarded = {}
     for name, value in arrays(solution).items():
-        has_known_slope = name in optimised or (is_all_formulas and name != "history")
+        is_fixed = name.removeprefix("variables.") in fixed
+        has_known_slope = name in optimised or is_fixed or (is_all_formulas and name != "history")
         if not has_known_slope:
-            guarded[name] = _refusing_its_slope(problem, name, value)
+            guarded[name] = _refusing_its_slope(problem, fixed, name, value)
     return with_arrays(solution, guarded)

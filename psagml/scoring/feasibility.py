@@ -98,20 +98,6 @@ class Violation(NamedTuple):
     realizations: int  # how many break it
 
 
-def _largest_spent(
-    problems: Problem, W: Complex[np.ndarray, "B Nt S"], variables: Variables
-) -> Float[np.ndarray, " B"]:
-    """The power of all beams, in the time slot that has the most."""
-    count, slots = len(W), problems.users if problems.in_slots else 1
-    if problems.in_slots:
-        spent = (np.abs(W) ** 2).sum(1).reshape(count, slots, -1).sum(2)
-    else:
-        spent = np.max(slot_powers(problems, W), axis=0)[:, None]
-    for name in infer_shapes(problems).beams:
-        spent = spent + (np.abs(np.asarray(variables[name], complex).reshape(count, slots, -1)) ** 2).sum(2)
-    return spent.max(1)
-
-
 def _broken(amounts: Mapping[str, Float[np.ndarray, "B ..."]]) -> list[Violation]:
     found = []
     for constraint, amount in amounts.items():
@@ -132,11 +118,24 @@ def surface_violations(
     return _broken(problems.hardware.violations(v, amplified=infer_shapes(problems).amplifies))
 
 
+def overspending(problems: Problem, parts: Mapping[str, np.ndarray]) -> list[Violation]:
+    """The power budget, if the beams among these parts of a batch of designs break it by more than the tolerance."""
+    slots = problems.users if problems.in_slots else 1
+    spent = []  # by each kind of beam, in each slot
+    if "W" in parts and problems.in_slots:
+        spent.append((np.abs(parts["W"].astype(complex)) ** 2).sum(1).reshape(len(parts["W"]), slots, -1).sum(2))
+    elif "W" in parts:
+        spent.append(np.max(slot_powers(problems, parts["W"].astype(complex)), axis=0)[:, None])
+    for name in infer_shapes(problems).beams:
+        if name in parts:
+            spent.append((np.abs(np.asarray(parts[name], complex).reshape(len(parts[name]), slots, -1)) ** 2).sum(2))
+    if not spent:
+        return []
+    return _broken({"the power budget, ‖W‖² / power ≤ 1": np.sum(spent, axis=0).max(1) / problems.power - 1})
+
+
 def violations(
     problems: Problem, W: np.ndarray, v_t: np.ndarray, v_r: np.ndarray, variables: Variables | None = None
 ) -> list[Violation]:
     """The constraints of the budget and of the surface that a batch of designs breaks by more than the tolerance."""
-    overspent = _largest_spent(problems, W.astype(complex), variables or {}) / problems.power - 1
-    return _broken({"the power budget, ‖W‖² / power ≤ 1": overspent}) + surface_violations(
-        problems, v_t, v_r, variables
-    )
+    return overspending(problems, {"W": W, **(variables or {})}) + surface_violations(problems, v_t, v_r, variables)

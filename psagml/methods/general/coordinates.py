@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from psagml.aliases import AnyArray, Shape
+from psagml.methods.fixed import Fixed, with_parts
 from psagml.methods.general.beams import BeamLayout, BeamScales, Blocks, beam_powers, beams_at
 from psagml.methods.general.channel_map import ChannelMap, at_unit_power_and_noise
 from psagml.methods.general.surface import SurfaceSpace
@@ -33,7 +34,7 @@ from psagml.physics.transmit import further_beams
 KINDS = Strides._fields  # of block
 _LOG_POWER_RANGE = 40.0  # some 170 dB either way
 _LOG_WEIGHT_RANGE = 25.0  # enough for a null at any SNR that float32 can hold
-_LEAST_GAIN = 1e-37  # keeps the slope of a gain's root finite
+_TINY = 1e-37  # keeps the slope of a root finite
 
 
 class Block(NamedTuple):
@@ -53,7 +54,7 @@ class Parts(NamedTuple):
 
     beams: Float[Array, "2 Nt beams *lanes"]
     v: Float[Array, "4 N *lanes"]
-    variables: dict[str, Array]  # all but the beams and the gains
+    variables: dict[str, Array]  # those that are searched, but for the gains
 
 
 class Coordinates:
@@ -63,22 +64,27 @@ class Coordinates:
         problem: The problem.
         tuning: The search's constants.
         held: Passive coefficients at which the surface stays, or None if it is searched. Any gains are still searched.
+        fixed: The parts of the design that the user holds, by name. Those of the surface include any gains.
+        straight_through: Whether rounded coefficients have the slopes of the relaxed ones.
         spaces: The kinds of the problem's variables.
         surface: The kind of the surface's block, or None if there is no such block.
     """
 
-    def __init__(self, problem: Problem, tuning: Tuning, held: Complex[Array, "2 N"] | None = None) -> None:
-        self.problem, self.tuning, self.held = problem, tuning, held
+    def __init__(self, problem: Problem, tuning: Tuning, held: Complex[Array, "2 N"] | None = None, fixed: Fixed | None = None, straight_through: bool = False) -> None:
+        self.problem, self.tuning, self.straight_through = problem, tuning, straight_through
+        self.fixed = dict(fixed or {})
+        self.held = jnp.stack([self.fixed["v_t"], self.fixed["v_r"]]) if "v_t" in self.fixed else held
         self.spaces = spaces_of(problem)
         self.layout = BeamLayout.of(problem, self.spaces)
         G, receivers = at_unit_power_and_noise(problem)
         typical_gains = jnp.ones(problem.elements, self.dtype)
-        for space in self.gains.values():
-            typical_gains *= space.typical
+        for space in self.spaces.values():
+            if isinstance(space, Gain):
+                typical_gains *= space.typical
         self.scales = BeamScales.of(problem, self.layout, G, receivers, typical_gains)
         self._channel_map = ChannelMap.of(G, receivers)
         self.surface = None
-        if held is None and problem.surface.mode != "none":
+        if self.held is None and problem.surface.mode != "none":
             variation, turns_freely = tuning.variation.surface, receivers.direct is None
             self.surface = SurfaceSpace(problem.hardware, problem.elements, variation, turns_freely)
 
@@ -88,13 +94,16 @@ class Coordinates:
 
     @property
     def gains(self) -> dict[str, Gain]:
-        """The variables that are the elements' gains."""
-        return {name: space for name, space in self.spaces.items() if isinstance(space, Gain)}
+        """The variables that are the elements' gains, unless those are fixed with the surface."""
+        return {name: space for name, space in self.searched.items() if isinstance(space, Gain)}
 
     @property
     def searched(self) -> dict[str, Space]:
-        """The variables that have a block of their own, which further beams do not."""
-        return {name: space for name, space in self.spaces.items() if space.size}
+        """The variables that have a block of their own, which further beams and fixed variables do not."""
+        free = {name: space for name, space in self.spaces.items() if space.size and name not in self.fixed}
+        if "v_t" not in self.fixed:
+            return free
+        return {name: space for name, space in free.items() if not isinstance(space, Gain)}
 
     # The blocks of the flat vector.
 
@@ -173,7 +182,11 @@ class Coordinates:
 
     def _passive_coefficients(self, blocks: Blocks, rounds: Bool[AnyArray, ""]) -> Float[Array, "4 N lanes"]:
         if self.surface is not None:
-            return self.surface.values(blocks["surface"], rounds)
+            v = self.surface.values(blocks["surface"], rounds)
+            if not (self.straight_through and self.surface.hardware.discrete):
+                return v
+            relaxed = self.surface.values(blocks["surface"], False)
+            return jax.lax.stop_gradient(v) + (relaxed - jax.lax.stop_gradient(relaxed))
         v = jnp.zeros((4, self.problem.elements), self.dtype) if self.held is None else as_coordinates(self.held)
         return jnp.broadcast_to(v[..., None], (*v.shape, blocks["levels"].shape[-1]))
 
@@ -190,10 +203,28 @@ class Coordinates:
         variables = {name: across_lanes(space.value)(blocks[f".{name}"]) for name, space in self.searched.items()}
         for name in self.gains:
             gain = variables.pop(name)
-            v = lanes.scaled(v, jnp.where(gain > 0, jnp.sqrt(jnp.maximum(gain, _LEAST_GAIN)), 0)[None])
+            v = lanes.scaled(v, jnp.where(gain > 0, jnp.sqrt(jnp.maximum(gain, _TINY)), 0)[None])
         C = self.channel(v)
-        beams = beams_at(self.layout, self.scales, C, blocks, beam_powers(self.layout, self.scales, blocks))
+        beams = self._beams(C, blocks)
         return Parts(beams, v, variables), lanes.product(C, beams)
+
+    def _beams(self, C: Float[Array, "2 receivers Nt lanes"], blocks: Blocks) -> Float[Array, "2 Nt beams lanes"]:
+        """Those that are not fixed share what the fixed ones leave of the budget."""
+        widths = {"W": self.problem.columns} | {name: one.columns for name, one in further_beams(self.spaces).items()}
+        is_fixed = np.repeat([name in self.fixed for name in widths], list(widths.values()))
+        if not is_fixed.any():
+            return beams_at(self.layout, self.scales, C, blocks, beam_powers(self.layout, self.scales, blocks))
+        shapes = {name: (self.problem.antennas, width) for name, width in widths.items()}
+        columns = [jnp.reshape(self.fixed.get(name, jnp.zeros(shape, self.dtype)), shape) for name, shape in shapes.items()]
+        held = jnp.concatenate(columns, axis=1) * jax.lax.rsqrt(self.problem.power)
+        held = jnp.stack([held.real, held.imag])[..., None]
+        if is_fixed.all():
+            return jnp.broadcast_to(held, (*held.shape[:-1], C.shape[-1]))
+        levels = jnp.where(is_fixed[:, None], -2 * _LOG_POWER_RANGE, blocks["levels"])
+        left = jnp.maximum(1 - (held**2).sum(), _TINY)
+        powers = left * beam_powers(self.layout, self.scales, blocks | {"levels": levels})
+        powers = jnp.where(is_fixed[:, None], (held**2).sum((0, 1)) + _TINY, powers)
+        return jnp.where(is_fixed[None, None, :, None], held, beams_at(self.layout, self.scales, C, blocks, powers))
 
     def design(self, parts: Parts) -> Design:
         """One start's design, in the problem's units and with its `beams` filled in."""
@@ -204,4 +235,4 @@ class Coordinates:
         for (name, space), columns in zip(further.items(), others, strict=True):
             variables[name] = columns.reshape(space.shape_for(problem))
         v_t, v_r = as_pairs(parts.v)
-        return Design(W, v_t, v_r, variables, beams)
+        return with_parts(Design(W, v_t, v_r, variables, beams), self.fixed)  # exactly as they were given

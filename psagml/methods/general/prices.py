@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float
 
 from psagml.backend.meshes import on_each_device
+from psagml.methods.fixed import Fixed
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.landscape import landscape_of
 from psagml.methods.general.stages import pricing_stage
@@ -58,10 +59,10 @@ _slope_alone.defvjp(_slope_alone_forward, _slope_alone_backward)
 
 
 def _settled(
-    problem: Problem, design: Design, held: Complex[Array, "2 N"] | None
+    problem: Problem, design: Design, fixed: Fixed, held: Complex[Array, "2 N"] | None
 ) -> tuple[_Iterates, Float[Array, "bounds 1"]]:
     """The last iterates of a search that begins at the design, and the scales of the bounds."""
-    coordinates, rule, stage = Coordinates(problem, TUNING, held), TUNING.adam(), pricing_stage(TUNING, SETTLING)
+    coordinates, rule, stage = Coordinates(problem, TUNING, held, fixed), TUNING.adam(), pricing_stage(TUNING, SETTLING)
     landscape = landscape_of(coordinates)
     fallback = random_point(coordinates, jnp.ones(coordinates.size, coordinates.dtype), jnp.array(0), count=1)
     point = point_at(coordinates, allowed_design(coordinates, design, fallback), fallback)
@@ -82,9 +83,11 @@ def _settled(
 
 
 def priced(
-    problem: Problem, design: Design, feasible: Bool[Array, ""], moves_surface: bool, hold: Callable[[Array], Array]
+    problem: Problem, design: Design, fixed: Fixed, feasible: Bool[Array, ""], moves_surface: bool, hold: Callable[[Array], Array]
 ) -> Float[Array, ""]:
-    """0, with the slope that the optimised value has in the problem. It is NaN for a design that is not feasible.
+    """0, with the slope that the optimised value has in the problem and in what is fixed.
+
+    It is NaN for a design that is not feasible.
 
     Args:
         moves_surface: Whether the method optimised the surface.
@@ -94,10 +97,10 @@ def priced(
     if problem.surface.discrete or not moves_surface:
         surface, v = problem.hardware, jax.lax.stop_gradient(jnp.stack([design.v_t, design.v_r]))
         held = surface.coefficients(surface.normalised(surface.coordinates(v) + _PHASE_OF_ZERO))
-    iterates, scales = on_each_device(_settled, *jax.lax.stop_gradient((problem, design)), held)
+    iterates, scales = on_each_device(_settled, *jax.lax.stop_gradient((problem, design, fixed)), held)
     points, prices = jax.tree.map(hold, iterates)
 
-    landscape = landscape_of(Coordinates(problem, TUNING, held))
+    landscape = landscape_of(Coordinates(problem, TUNING, held, fixed))
     reading = landscape.read(points, jnp.asarray(TUNING.pricing.sharpness[1], points.dtype), True)
     excesses = multistart.excesses(landscape, reading, jnp.broadcast_to(scales, prices.shape))
     mean_lagrangian = (reading.value - (prices * excesses).sum(0)).mean()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from psagml.methods.fixed import with_parts
 from psagml.methods.general.beams import Blocks, directions_for, mixing_for
 from psagml.methods.general.coordinates import Coordinates, Parts
 from psagml.model.bounds import named_bounds
@@ -136,6 +137,7 @@ def _all_variables(coordinates: Coordinates, given: Design, fallback: Blocks) ->
 def allowed_design(coordinates: Coordinates, given: Design, fallback: Point) -> Design:
     """The design nearest to a given one that the surface and the budget allow, with all of this problem's variables."""
     problem, slots = coordinates.problem, coordinates.layout.beam_slots
+    given = with_parts(given, coordinates.fixed)
     v, variables = (
         _allowed_coefficients(coordinates, given),
         _all_variables(coordinates, given, coordinates.split(fallback)),

@@ -1,0 +1,99 @@
+"""The parts of a design that a user holds fixed, as `fixed=` gives them: by the names `W`, `v_t`, `v_r` and variables'."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from psagml.aliases import AnyArray, Shape
+from psagml.errors import InputError, is_concrete
+from psagml.model import fields
+from psagml.model.bounds import TOLERANCE
+from psagml.model.design import Design
+from psagml.model.precision import in_native_format
+from psagml.model.problem import CHANNELS, Problem
+from psagml.model.shapes import design_shapes
+from psagml.model.solution import DESIGN
+from psagml.physics.shapes import infer_shapes
+from psagml.scoring.feasibility import overspending, surface_violations
+from psagml.scoring.validation import check_finite
+
+Fixed: TypeAlias = Mapping[str, AnyArray]
+SURFACE = ("v_t", "v_r")
+
+
+def part_shapes(problem: Problem) -> dict[str, Shape]:
+    """The shape of each part of one realization's design, by name."""
+    return design_shapes(problem) | {name: like.shape for name, like in infer_shapes(problem).variables.items()}
+
+
+def parts_of(design: Design) -> dict[str, AnyArray]:
+    """`W`, `v_t`, `v_r` and each variable, by name."""
+    return {name: getattr(design, name) for name in DESIGN} | dict(design.variables or {})
+
+
+def with_parts(design: Design, parts: Fixed) -> Design:
+    """The design with the parts of these names replaced."""
+    variables = {name: value for name, value in parts.items() if name not in DESIGN}
+    own = {name: value for name, value in parts.items() if name in DESIGN}
+    return dataclasses.replace(design.with_variables(variables), **own)
+
+
+def checked_parts(problem: Problem, parts: Fixed, what: str, count: int | None = None) -> dict[str, AnyArray]:
+    """Parts of a design in the precision of the search, once their shapes are right and their values finite.
+
+    Args:
+        what: The argument that they came in, for messages.
+        count: The number of realizations, if each part may have a leading axis of them. All then get that axis.
+    """
+    complex_type = jnp.result_type(jnp.complex64, *(in_native_format(getattr(problem, name)) for name in CHANNELS[:3]))
+    dtypes = {"c": complex_type, "f": jnp.finfo(complex_type).dtype, "i": np.int32}
+    shapes, variables, checked = part_shapes(problem), infer_shapes(problem).variables, {}
+    for name, given in parts.items():
+        xp, kind = fields.array_module(given), variables[name].dtype.kind if name in variables else "c"
+        value = xp.asarray(in_native_format(given))
+        allowed = [shapes[name]] if count is None else [shapes[name], (count, *shapes[name])]
+        if value.shape not in allowed:
+            raise InputError(f"{name} of {what} has shape {value.shape}, but must have {' or '.join(map(str, allowed))}")
+        if value.dtype.kind not in ("biufc" if kind == "c" else "biuf"):
+            raise InputError(f"{name} of {what} must hold {'numbers' if kind == 'c' else 'real numbers'}, not {value.dtype}")
+        if is_concrete(value):
+            check_finite(f"{name} of {what}", value, batched=value.shape != shapes[name])
+        checked[name] = xp.broadcast_to(value.astype(dtypes[kind]), allowed[-1])
+    return checked
+
+
+def _check_names(problem: Problem, fixed: object) -> None:
+    if not isinstance(fixed, Mapping):
+        raise InputError(f'fixed must be a dict, such as {{"v_t": v_t, "v_r": v_r}}, not {type(fixed).__name__}')
+    names = part_shapes(problem)
+    for name in fixed:
+        if name not in names:
+            raise InputError(f"unknown name {name!r} in fixed; this problem's designs have {', '.join(names)}")
+    if ("v_t" in fixed) != ("v_r" in fixed):
+        raise InputError("fixed must have both v_t and v_r, or neither, since an element's two sides share its energy")
+
+
+def _check_values(problem: Problem, batch: Fixed) -> None:
+    broken = overspending(problem, batch) if not problem.in_slots else []
+    if "v_t" in batch and not problem.in_slots:
+        broken += surface_violations(problem, batch["v_t"], batch["v_r"])
+    if broken:
+        where = f" in realization {broken[0].realization} (counting from 0)" if len(next(iter(batch.values()))) > 1 else ""
+        raise InputError(
+            f"what is fixed breaks {broken[0].constraint}, by {broken[0].amount:.3g}{where}, where the tolerance is "
+            f"{TOLERANCE:g}; psagml.DesignSpace turns any numbers into a design that obeys the surface '{problem.surface}'"
+        )
+
+
+def checked_fixed(problem: Problem, fixed: Fixed | None, count: int | None = None) -> dict[str, AnyArray]:
+    """What a user gave as `fixed=`, once it fits the problem, its budget and its surface. `count` is as above."""
+    if fixed is None:
+        return {}
+    _check_names(problem, fixed)
+    checked = checked_parts(problem, fixed, "fixed", count)
+    if checked and is_concrete((checked, problem.power)):
+        _check_values(problem, checked if count else {name: value[None] for name, value in checked.items()})
+    return checked
