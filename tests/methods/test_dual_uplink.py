@@ -39,7 +39,7 @@ def test_the_written_out_gradient_is_that_of_the_plain_formula(settings, float64
     def both(link):
         paths = uplink.Paths.of(link)
         rows = paths.channel(jnp.asarray(v))
-        at = uplink.measure(link, uplink.gains_of(link, rows), jnp.exp(logs))
+        at = uplink.mmse_uplink(link, uplink.gains_of(link, rows), jnp.exp(logs))
         in_surface = 2 * paths.pull_back(uplink.rows_gradient(at, rows, weights))
         in_powers = weights * at.uplink.own_slopes - at.uplink.cross_slopes.T @ weights
         plain = jax.grad(lambda *point: weights @ plain_rates(link, *point), (0, 1))(v, logs)
@@ -56,7 +56,7 @@ def test_the_downlink_has_the_uplinks_rates(surface):
         paths = uplink.Paths.of(link)
         found = search.candidates(link, starts.at_random(KEY, paths, 1)).take(0)
         v = found.point["surface"]
-        claimed = uplink.measure(link, uplink.gains_of(link, paths.channel(v)), jnp.exp(found.point["log_powers"]))
+        claimed = uplink.mmse_uplink(link, uplink.gains_of(link, paths.channel(v)), jnp.exp(found.point["log_powers"]))
         return claimed.uplink.rates, downlink.precoder(paths, paths.channel(v), found), link.surface.coefficients(v)
 
     for power in (1e-3, 1.0, 1e3, 1e6):

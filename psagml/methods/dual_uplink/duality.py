@@ -8,30 +8,43 @@ from psagml.model.problem import Problem
 from psagml.scoring.formulation import objective_slopes
 
 SUPPORTS = frozenset({"surface", "csi_error", "objective", "min_rates", "user_antennas"})
+_PROBED_DECADES = (-3, 3)  # the powers of ten between which a user's objective is probed
+_ROUNDING = 1e-4  # a negative slope below this share of the largest may be rounding
 
 
-def _falling_rate(problem: Problem) -> int | None:
-    """A user with whose rate a function is seen to fall."""
-    if (slopes := objective_slopes(problem, -3, 3)) is None:
+def _user_whose_rate_harms(problem: Problem) -> int | None:
+    """A user with whose rate the objective is seen to fall, if there is one."""
+    slopes = objective_slopes(problem, *_PROBED_DECADES)
+    if slopes is None:
         return None
-    falls = slopes["rates"] < -1e-4 * np.abs(slopes["rates"]).max(1, keepdims=True)
+    falls = slopes["rates"] < -_ROUNDING * np.abs(slopes["rates"]).max(1, keepdims=True)  # (probes, K)
     return int(falls.any(0).argmax()) if falls.any() else None
 
 
 def obstacle(problem: Problem) -> str | None:
-    """What the dual uplink cannot honour in this problem, in words."""
-    asked, objective = needs(problem), objective_of(problem)
-    for name in (name for name in asked if name not in SUPPORTS):
-        return asked[name]
+    """What the dual uplink cannot honour in this problem, in words, or None if it can honour all."""
+    needed, objective = needs(problem), objective_of(problem)
+    for name, words in needed.items():
+        if name not in SUPPORTS:
+            return words
     if problem.surface.frees_time_share:
-        return asked["surface"]
+        return needed["surface"]
     if not objective.of_rates:
-        return asked["objective"]
-    others = [asked[name] for name in ("objective", "min_rates", "user_antennas") if name in asked]
-    if "csi_error" in asked and others:
-        return f"{others[0]} together with csi_error"
-    if "user_antennas" in asked and ("min_rates" in asked or objective.equalises):
-        return f"{asked.get('min_rates', others[0])} together with {asked['user_antennas']}"
-    if not objective.built_in and (user := _falling_rate(problem)) is not None:
-        return f"{asked['objective']}, which falls as the rate of user {user} grows (counting from 0) and must not fall"
+        return needed["objective"]
+
+    if "csi_error" in needed:
+        for name in ("objective", "min_rates", "user_antennas"):
+            if name in needed:
+                return f"{needed[name]} together with csi_error"
+    if "user_antennas" in needed:  # a user's rate target does not say how to share it among that user's streams
+        if "min_rates" in needed:
+            return f"{needed['min_rates']} together with {needed['user_antennas']}"
+        if objective.equalises:
+            return f"{needed['objective']} together with {needed['user_antennas']}"
+
+    user = None if objective.built_in else _user_whose_rate_harms(problem)
+    if user is not None:
+        return (
+            f"{needed['objective']}, which falls as the rate of user {user} grows (counting from 0) and must not fall"
+        )
     return None

@@ -1,81 +1,99 @@
-"""Update rules for the search's points. Each is fed the way uphill, not the raw gradient, and so needs no scale.
+"""Update rules for the search's points: a heavy ball with a learned table of steps, Adam, and gated LSTMs.
 
-A rule's `steps` and `step_scale` are those of a `Stage`. Log powers move by their own steps, within a limit.
+Each is fed the direction of `gradient.uphill_from`, negated as optax expects. That is not the raw gradient, and so
+needs no scale. A rule's `steps` and `step_scale` are those of a `Stage`.
+
+A run from a random start has an *opening*: its first few steps, which are long. After it, the steps shrink
+geometrically. Log powers take the steps that power control asks for, within a limit.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from psagml.methods.dual_uplink.schedule import Run
+from psagml.aliases import AnyArray, ArrayModule, PyTree
+from psagml.methods.dual_uplink.schedule import Run, Stage
 from psagml.methods.dual_uplink.tuning import TUNING
-from psagml.optim import learned
+from psagml.optim.gated_lstm import gated_lstm
 from psagml.optim.transforms import for_blocks, limit_speed
 
-KNOTS = 5
-TABLE_ROWS = ("surface_step", "momentum")
+KNOTS = 5  # the table's entries, which are spread evenly over the opening
 LSTM_BLOCKS = ("surface", "precoder")  # as weights files name them. The second moves the log powers
-TUNED_ADAM = (3.0, 0.7, 0.9, 2.0)  # from scripts/tune_baselines.py
+TUNED_ADAM = (3.0, 0.7, 0.9, 2.0)  # the settings of `adam`, from scripts/tune_baselines.py
+_ADAM_EPSILON = 1e-3  # beside directions of about unit length, it calms the elements that have arrived
 
 
-def untrained_table() -> dict[str, np.ndarray]:
-    """The step's logarithm and the momentum's logit, at even points of the opening."""
-    rows = {"surface_step": np.log(np.geomspace(1.0, 0.2, KNOTS)), "momentum": np.full(KNOTS, 0.4)}
-    return {name: row.astype(np.float32) for name, row in rows.items()}
-
-
-def _opening_steps(xp: Any, steps: Any, step_scale: float) -> Any:
-    """Only a run from a random start has an opening."""
+def _opening_steps(xp: ArrayModule, steps: AnyArray, step_scale: float) -> AnyArray:
+    """The length of the opening, which is 0 unless the run is from a random start."""
     return xp.minimum(steps, TUNING.opening_steps) * (step_scale >= 1)
 
 
-def _progress(xp: Any, taken: Any, count: Any) -> Any:
+def _progress(xp: ArrayModule, taken: AnyArray, count: AnyArray) -> AnyArray:
+    """From 0 at the first of `count` steps to 1 at the last."""
     return xp.clip(taken / xp.maximum(count - 1, 1), 0, 1)
 
 
-def _power_limit(xp: Any, taken: Any, opening: Any) -> Any:
+def _power_limit(xp: ArrayModule, taken: AnyArray, opening: AnyArray) -> AnyArray:
+    """The longest step of a log power."""
     first, last = TUNING.opening_power_steps
     return xp.where(taken < opening, first + (last - first) * _progress(xp, taken, opening), 1)
 
 
-def coefficients(xp: Any, table: dict[str, Any], steps: Any, step_scale: float, taken: Any) -> Any:
-    """The step size, the momentum and the limit on a log power's step, along a last axis, in NumPy or JAX.
+# The heavy ball and its table
 
-    The opening interpolates the table. After it, steps shrink geometrically: the shorter, the longer momentum lasts.
+
+def untrained_table() -> dict[str, np.ndarray]:
+    """The step's logarithm and the momentum's logit at each knot: steps that fall from 1 to 0.2, at momentum 0.6."""
+    rows = {"surface_step": np.log(np.geomspace(1.0, 0.2, KNOTS)), "momentum": np.full(KNOTS, 0.4)}
+    return {name: row.astype(np.float32) for name, row in rows.items()}
+
+
+def _interpolated(xp: ArrayModule, row: Float[AnyArray, " knots"], place: AnyArray) -> AnyArray:
+    return sum(row[n] * xp.maximum(1 - abs(place - n), 0) for n in range(KNOTS))
+
+
+def coefficients(
+    xp: ArrayModule, table: Mapping[str, AnyArray], steps: AnyArray, step_scale: float, taken: AnyArray
+) -> Float[AnyArray, "*taken 3"]:
+    """The step size, the momentum and the limit on a log power's step, after `taken` of a run's `steps`.
+
+    The opening interpolates the table. After it, the shorter the steps are, the longer momentum lasts.
     """
     opening = _opening_steps(xp, steps, step_scale)
-    knot = _progress(xp, taken, opening) * (KNOTS - 1)
-    log_size, logit = (
-        sum(table[row][n] * xp.maximum(1 - abs(knot - n), 0) for n in range(KNOTS)) for row in TABLE_ROWS
-    )
+    place = _progress(xp, taken, opening) * (KNOTS - 1)
+    opening_log_size = _interpolated(xp, table["surface_step"], place)
+    opening_momentum = 1 / (1 + xp.exp(-_interpolated(xp, table["momentum"], place)))
 
-    scale, (first, last) = step_scale if step_scale < 1 else TUNING.after_opening, TUNING.refining_steps
-    fall = _progress(xp, taken - opening, steps - opening) * math.log(last / first)
-    refining = math.log(first * scale) + xp.maximum(fall, (taken - opening) * math.log(TUNING.least_decay))
+    later_scale = step_scale if step_scale < 1 else TUNING.after_opening
+    first, last = TUNING.refining_steps
+    log_fall = _progress(xp, taken - opening, steps - opening) * math.log(last / first)
+    steepest_log_fall = (taken - opening) * math.log(TUNING.least_decay)
+    later_log_size = math.log(first * later_scale) + xp.maximum(log_fall, steepest_log_fall)
+    later_momentum = 1 - TUNING.friction * math.sqrt(later_scale)
 
-    size = xp.exp(xp.where(taken < opening, log_size, refining)) * max(step_scale, 1)
-    momentum = xp.where(taken < opening, 1 / (1 + xp.exp(-logit)), 1 - TUNING.friction * math.sqrt(scale))
+    size = xp.exp(xp.where(taken < opening, opening_log_size, later_log_size)) * max(step_scale, 1)
+    momentum = xp.where(taken < opening, opening_momentum, later_momentum)
     return xp.stack([size, momentum, _power_limit(xp, taken, opening)], -1)
 
 
 class _Momentum(NamedTuple):
     taken: Array
-    velocity: dict[str, Array]
+    velocity: dict[str, Array]  # of every block but the log powers
 
 
 def heavy_ball(coefficients_at: Callable[[Array], Array]) -> optax.GradientTransformation:
     """velocity ← momentum · velocity + size · uphill, with the `coefficients` of each number of steps taken."""
 
-    def init(point: Any) -> _Momentum:
-        turning = {name: jnp.zeros_like(value) for name, value in point.items() if name != "log_powers"}
-        return _Momentum(jnp.zeros((), jnp.int32), turning)
+    def init(point: PyTree) -> _Momentum:
+        velocity = {name: jnp.zeros_like(block) for name, block in point.items() if name != "log_powers"}
+        return _Momentum(jnp.zeros((), jnp.int32), velocity)
 
-    def update(downhill: Any, state: _Momentum, point: Any = None) -> tuple[Any, _Momentum]:
+    def update(downhill: PyTree, state: PyTree, point: PyTree = None) -> tuple[PyTree, _Momentum]:
         size, momentum, limit = coefficients_at(state.taken).astype(downhill["log_powers"].dtype)
         velocity = {name: momentum * old - size * downhill[name] for name, old in state.velocity.items()}
         moves = velocity | {"log_powers": jnp.clip(-downhill["log_powers"], -limit, limit)}
@@ -84,50 +102,65 @@ def heavy_ball(coefficients_at: Callable[[Array], Array]) -> optax.GradientTrans
     return optax.GradientTransformation(init, update)
 
 
-def tabled(table: dict[str, np.ndarray], run: Run) -> optax.GradientTransformation:
+def tabled(table: Mapping[str, np.ndarray], run: Run) -> optax.GradientTransformation:
+    """The heavy ball for one run of the search, with all its coefficients computed beforehand."""
     return heavy_ball(run.tabulated(lambda stage, taken: coefficients(np, table, stage.steps, stage.step_scale, taken)))
 
 
-def _by_blocks(
-    turning: optax.GradientTransformation, powers: optax.GradientTransformation
+# Adam and the LSTMs
+
+
+def _with_rule_for_powers(
+    rule: optax.GradientTransformation, for_powers: optax.GradientTransformation
 ) -> optax.GradientTransformation:
-    def blocks(point: Any) -> optax.GradientTransformation:
-        return for_blocks({name: powers if name == "log_powers" else turning for name in point})
+    """One rule for the log powers, and a copy of the other for each further block that a point has."""
 
-    return optax.GradientTransformation(
-        lambda point: blocks(point).init(point),
-        lambda downhill, state, point: blocks(point).update(downhill, state, point),
-    )
+    def joined(point: PyTree) -> optax.GradientTransformation:
+        return for_blocks({name: for_powers if name == "log_powers" else rule for name in point})
+
+    def init(point: PyTree) -> PyTree:
+        return joined(point).init(point)
+
+    def update(downhill: PyTree, state: PyTree, point: PyTree = None) -> tuple[PyTree, PyTree]:
+        return joined(point).update(downhill, state, point)
+
+    return optax.GradientTransformation(init, update)
 
 
-def adam(settings: Any, run: Run) -> optax.GradientTransformation:
-    """Adam with a first step size, β1, β2, and the power of its decay to zero. The powers move as under `tabled`."""
-    size, beta1, beta2, power = settings
-    limit = run.tabulated(
-        lambda stage, taken: _power_limit(np, taken, _opening_steps(np, stage.steps, stage.step_scale))
-    )
+def adam(settings: tuple[float, ...] | Array, run: Run) -> optax.GradientTransformation:
+    """Adam for one run of the search. The powers move as under `tabled`.
 
-    def schedule(count: Any) -> Any:
-        return run.step_scale * size * (1 - count / (run.steps + 1)) ** power
+    Args:
+        settings: The first step size, β1, β2, and the exponent with which the step size falls to zero.
+    """
+    first_size, beta1, beta2, exponent = settings
 
-    def move(downhill: Any, taken: Any, point: Any = None) -> tuple[Array, Array]:
+    def step_size(count: AnyArray) -> Array:
+        return run.step_scale * first_size * (1 - count / (run.steps + 1)) ** exponent
+
+    def power_limits(stage: Stage, taken: np.ndarray) -> np.ndarray:
+        return _power_limit(np, taken, _opening_steps(np, stage.steps, stage.step_scale))
+
+    limit = run.tabulated(power_limits)
+
+    def move_powers(downhill: PyTree, taken: PyTree, point: PyTree = None) -> tuple[Array, Array]:
         return jnp.clip(-downhill, -limit(taken), limit(taken)), taken + 1
 
-    powers = optax.GradientTransformation(lambda _: jnp.zeros((), jnp.int32), move)
-    return _by_blocks(optax.adam(schedule, beta1, beta2, eps=1e-3), powers)
+    for_powers = optax.GradientTransformation(lambda _: jnp.zeros((), jnp.int32), move_powers)
+    return _with_rule_for_powers(optax.adam(step_size, beta1, beta2, eps=_ADAM_EPSILON), for_powers)
 
 
-def gated(params: dict[str, Any], steps: Any, step_scale: Any = 1.0) -> optax.GradientTransformation:
+def gated(params: PyTree, steps: Array | int, step_scale: Array | float = 1.0) -> optax.GradientTransformation:
     """The gated LSTMs, one for the surface and one for the powers. They take no combiners.
 
-    The constants are those that their weights were trained with.
+    The numbers here are those that the shipped weights were trained with, and suit no others.
     """
 
-    def power_speed(count: Any) -> Any:
+    def power_speed(count: AnyArray) -> Array:
         # Slow at first, or users are switched off before the surface has had time to turn towards them.
         return 9 * (0.2 + count / jnp.maximum(steps, 1)) / jnp.maximum(steps, 1)
 
     of_surface, of_powers = (params[block] for block in LSTM_BLOCKS)
-    surface = learned.gated_lstm(of_surface, steps, 4 * step_scale, momentum=1.0, width=4, floor=0.1, decay=2.0)
-    powers = optax.chain(learned.gated_lstm(of_powers, steps, 6.0, momentum=0.6), limit_speed(power_speed))
-    return _by_blocks(surface, powers)
+    for_surface = gated_lstm(of_surface, steps, step_size=4 * step_scale, momentum=1.0, width=4, floor=0.1, decay=2.0)
+    for_powers = optax.chain(gated_lstm(of_powers, steps, step_size=6.0, momentum=0.6), limit_speed(power_speed))
+    return _with_rule_for_powers(for_surface, for_powers)

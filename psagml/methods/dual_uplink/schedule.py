@@ -1,13 +1,15 @@
 """How many starts and steps a search gets. It follows from the shapes alone, so a new SNR compiles nothing."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from psagml.aliases import AnyArray
+from psagml.backend.devices import ceil_div
 from psagml.methods.dual_uplink import powers
 from psagml.methods.dual_uplink.tuning import TUNING, StagePlan
 from psagml.methods.link import Link
@@ -17,19 +19,20 @@ from psagml.model.problem import Problem
 class Stage(NamedTuple):
     runs: int  # the best of the stage before, or all the starts
     steps: int
-    step_scale: float = 1.0  # on the rule's steps. A run from a random start has 1 or more
+    step_scale: float = 1.0  # a factor on the rule's steps. A run from a random start has 1 or more
 
 
-def _entry(values: Any, index: Any) -> Array:
+def _entry(values: AnyArray, index: Array | int) -> Array:
+    """`values[index]`, without the cost of allowing for a negative index."""
     return jax.lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
 class Run(NamedTuple):
-    """One start's passage through one stage. The stage's number is traced where all stages share a loop."""
+    """One start's passage through one stage."""
 
     stages: Sequence[Stage]
-    stage: Any
-    dtype: Any
+    stage: Array | int  # its number, which is traced where all stages share a loop
+    dtype: np.dtype
 
     @property
     def steps(self) -> Array:
@@ -42,8 +45,8 @@ class Run(NamedTuple):
     def tabulated(self, formula: Callable[[Stage, np.ndarray], np.ndarray]) -> Callable[[Array], Array]:
         """`formula(stage, steps taken)` as a function of the steps taken. NumPy computes it, so it costs no kernel."""
         tables = [formula(stage, np.arange(stage.steps + 1)) for stage in self.stages]
-        first = _entry(np.cumsum([0, *map(len, tables)], dtype=np.int32), self.stage)
-        return lambda taken: _entry(jnp.asarray(np.concatenate(tables), self.dtype), first + taken)
+        first_row = _entry(np.cumsum([0, *map(len, tables)], dtype=np.int32), self.stage)
+        return lambda taken: _entry(jnp.asarray(np.concatenate(tables), self.dtype), first_row + taken)
 
 
 def _has_ample_antennas(sizes: Link | Problem) -> bool:
@@ -51,24 +54,31 @@ def _has_ample_antennas(sizes: Link | Problem) -> bool:
 
 
 def default_starts(sizes: Link | Problem) -> int:
+    """The number of random starts. It grows with the streams, whose competition makes local optima."""
     if _has_ample_antennas(sizes):
         return TUNING.starts_if_ample
     return int(np.clip(TUNING.starts_per_rival * (sizes.columns - 1), *TUNING.starts_range))
 
 
+def _plans(link: Link) -> tuple[tuple[StagePlan, ...], float]:
+    """The stages in which starts compete, and the step scale of the finishing run."""
+    if _has_ample_antennas(link) and link.goal is None:
+        return TUNING.ample_stages, TUNING.ample_finish
+    first_steps = int(np.clip(TUNING.first_steps_per_stream * link.columns, *TUNING.first_steps_range))
+    first = StagePlan(one_in=1, steps=first_steps, step_scale=1.0)
+    if powers.has_targets(link):
+        return (first, *TUNING.target_stages), TUNING.target_finish
+    return (first, *TUNING.free_stages), TUNING.free_finish
+
+
 def stages(link: Link, starts: int | None, steps: int) -> list[Stage]:
-    """The last stage is one run of `steps`. Fewer than the default shorten the others too."""
-    ample, count = _has_ample_antennas(link), starts or default_starts(link)
-    first = StagePlan(1, int(np.clip(TUNING.first_steps_per_stream * link.columns, *TUNING.first_steps_range)), 1.0)
-    if ample and link.goal is None:
-        plans, finish = TUNING.ample_stages, TUNING.ample_finish
-    elif powers.has_targets(link):
-        plans, finish = (first, *TUNING.target_stages), TUNING.target_finish
-    else:
-        plans, finish = (first, *TUNING.free_stages), TUNING.free_finish
+    """The stages of a search. The last is one run of `steps`, and fewer than the default shorten the others too."""
+    plans, finishing_scale = _plans(link)
     if starts == 1:
         return [Stage(1, steps, plans[0].step_scale)]
-    found = [Stage(-(-count // plan.one_in), min(plan.steps, steps), plan.step_scale) for plan in plans]
+    starts = starts or default_starts(link)
+    competing = [Stage(ceil_div(starts, plan.one_in), min(plan.steps, steps), plan.step_scale) for plan in plans]
     if powers.has_targets(link):
-        found[-1] = found[-1]._replace(steps=steps * (TUNING.valley_length_if_ample if ample else TUNING.valley_length))
-    return [*found, Stage(1, steps, finish)]
+        length = TUNING.valley_length_if_ample if _has_ample_antennas(link) else TUNING.valley_length
+        competing[-1] = competing[-1]._replace(steps=length * steps)
+    return [*competing, Stage(1, steps, finishing_scale)]

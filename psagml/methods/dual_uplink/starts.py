@@ -1,9 +1,9 @@
-"""Where runs begin: at random, or at an earlier design."""
+"""Where runs begin: at random, or at an earlier design. Each function returns points with a leading axis of starts."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from psagml.methods.dual_uplink import powers, uplink
 from psagml.methods.dual_uplink.gradient import Point
@@ -12,25 +12,36 @@ from psagml.methods.dual_uplink.uplink import Paths
 from psagml.methods.link import Link
 from psagml.model.objectives import objective_of
 from psagml.model.surfaces import as_coordinates
+from psagml.numerics.fusion import computed_once
 from psagml.numerics.linalg import abs2, matmul
 from psagml.optim.transforms import unit_columns
 
+# These keep logarithms finite.
+_LEAST_WEIGHT = 1e-20
+_LEAST_POWER = 1e-12
+# This much noise gives a direction to a coefficient or a combiner of 0, and hardly moves any other.
+_SURFACE_JITTER = 1e-4
+_COMBINER_JITTER = 1e-6
 
-def _log_powers(paths: Paths, logs: Array, slot_power: Array | float) -> Array:
-    """In the proportions of `logs`, with this sum in each slot."""
+
+def _log_powers(paths: Paths, logs: Float[Array, " S"], slot_power: Array | float) -> Float[Array, " S"]:
+    """Log powers in the proportions of exp(logs), which sum to `slot_power` in each slot."""
     logs = jnp.where(paths.served, logs, powers.LOG_OFF)
-    return jnp.maximum(logs - jnp.log(uplink.in_slot(paths.link, jnp.exp(logs)) / slot_power), powers.LOG_OFF)
+    return jnp.maximum(logs - jnp.log(uplink.slot_sum(paths.link, jnp.exp(logs)) / slot_power), powers.LOG_OFF)
 
 
-def _draws(key: PRNGKeyArray, link: Link, count: int) -> list[Array]:
-    """Normal draws for each of `count` starts: for its surface, its powers and its combiners."""
-    shapes = [(4, link.elements), (link.columns,), (2 * link.user_antennas, link.columns)]
-    ends = np.cumsum([np.prod(shape) for shape in shapes])
-    # In one go, since each call of the generator is a loop to compile.
-    draws = jax.random.normal(key, (count, ends[-1]), link.weights.dtype)
-    # XLA copies cheap arithmetic into each reader, here a whole inverse error function. A division stops that.
-    parts = jnp.split(draws / (1 + 0 * draws), ends[:-1], 1)
-    return [part.reshape(count, *shape) for part, shape in zip(parts, shapes, strict=True)]
+def _normal_draws(key: PRNGKeyArray, link: Link, count: int) -> Point:
+    """Standard normal numbers in the shape of `count` points."""
+    shapes = {
+        "surface": (4, link.elements),
+        "log_powers": (link.columns,),
+        "combiners": (2 * link.user_antennas, link.columns),
+    }
+    ends = np.cumsum([np.prod(shape) for shape in shapes.values()])
+    # They are drawn in one go, since each call of the generator is a loop to compile.
+    draws = computed_once(jax.random.normal(key, (count, ends[-1]), link.weights.dtype))
+    parts = jnp.split(draws, ends[:-1], 1)
+    return {name: part.reshape(count, *shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
 
 def at_random(key: PRNGKeyArray, paths: Paths, count: int, slot_power: Array | float = 1.0) -> Point:
@@ -39,35 +50,47 @@ def at_random(key: PRNGKeyArray, paths: Paths, count: int, slot_power: Array | f
     The local optima differ mainly in which users are switched off.
     """
     link = paths.link
-    weighted = objective_of(link).follows_weights and not powers.has_targets(link)
-    priorities = jnp.log(jnp.repeat(link.weights, link.streams) + 1e-20) if weighted else 0
+    log_weights: Array | int = 0
+    if objective_of(link).follows_weights and not powers.has_targets(link):
+        log_weights = jnp.log(jnp.repeat(link.weights, link.streams) + _LEAST_WEIGHT)
 
-    def one(spread: Array, surface: Array, scatter: Array, combiners: Array) -> Point:
-        point = {"log_powers": _log_powers(paths, priorities + spread * scatter, slot_power)}
-        point |= {"surface": link.surface.normalised(surface)} if paths.fixed is None else {}
-        return point | ({"combiners": unit_columns(combiners)} if link.user_antennas > 1 else {})
+    def one_start(spread: Array, noise: Point) -> Point:
+        point = {"log_powers": _log_powers(paths, log_weights + spread * noise["log_powers"], slot_power)}
+        if paths.fixed is None:
+            point["surface"] = link.surface.normalised(noise["surface"])
+        if link.user_antennas > 1:
+            point["combiners"] = unit_columns(noise["combiners"])
+        return point
 
-    spreads = TUNING.widest_spread * (np.arange(count) / (max(count, TUNING.widest_from) - 1)) ** 1.5
-    return jax.vmap(one)(jnp.asarray(spreads, link.weights.dtype), *_draws(key, link, count))
+    positions = np.arange(count) / (max(count, TUNING.widest_from) - 1)
+    spreads = TUNING.widest_spread * positions**TUNING.spread_exponent
+    return jax.vmap(one_start)(jnp.asarray(spreads, link.weights.dtype), _normal_draws(key, link, count))
 
 
-def at_design(key: PRNGKeyArray, paths: Paths, W: Array, v: Array) -> Point:
+def _matched_combiners(link: Link, W: Complex[Array, "Nt S"], v: Complex[Array, "2 N"]) -> Float[Array, "parts S"]:
+    """For each stream, the combiner that is matched to what its user's antennas receive of it."""
+    received = matmul(link.channel(v), W).reshape(link.users, link.user_antennas, link.users, link.streams)
+    return as_coordinates(jnp.einsum("kaks->aks", received).conj().reshape(link.user_antennas, -1))
+
+
+def at_design(key: PRNGKeyArray, paths: Paths, W: Complex[Array, "Nt S"], v: Complex[Array, "2 N"]) -> Point:
     """Two starts near a design at unit power: itself, and one in which every user has some power and some signal."""
-    link, share = paths.link, abs2(W).sum(0)
-    spent = jnp.clip(uplink.in_slot(link, share), 1e-12, 1)
+    link = paths.link
+    beam_powers = abs2(W).sum(0)
+    spent = jnp.clip(uplink.slot_sum(link, beam_powers), _LEAST_POWER, 1)
     coordinates = link.surface.coordinates(v)
-    # Each stream's combiner is matched to what its user hears of it.
-    heard = matmul(link.channel(v), W).reshape(link.users, link.user_antennas, link.users, link.streams)
-    matched = as_coordinates(jnp.einsum("kaks->aks", heard).conj().reshape(link.user_antennas, -1))
-    starved = jnp.tile(abs2(v).mean(1) < TUNING.starved_side, 2)[:, None]
+    is_starved = jnp.tile(abs2(v).mean(1) < TUNING.starved_side, 2)[:, None]  # for each row of the coordinates
+    combiners = _matched_combiners(link, W, v)
 
-    def one(revival: Array, surface: Array, _: Array, combiners: Array) -> Point:
-        logs = jnp.log(jnp.maximum(share / spent, 1e-12 + revival / link.columns))
-        noise = 1e-4 + TUNING.starved_noise * revival * starved
+    def one_start(revives: Array, noise: Point) -> Point:
+        logs = jnp.log(jnp.maximum(beam_powers / spent, _LEAST_POWER + revives / link.columns))
+        deviation = _SURFACE_JITTER + TUNING.starved_noise * revives * is_starved
         point = {
-            "surface": link.surface.normalised(coordinates + noise * surface),
+            "surface": link.surface.normalised(coordinates + deviation * noise["surface"]),
             "log_powers": _log_powers(paths, logs, 1.0 if objective_of(link).spends_all else spent),
         }
-        return point | ({"combiners": unit_columns(matched + 1e-6 * combiners)} if link.user_antennas > 1 else {})
+        if link.user_antennas > 1:
+            point["combiners"] = unit_columns(combiners + _COMBINER_JITTER * noise["combiners"])
+        return point
 
-    return jax.vmap(one)(jnp.array([0, 1], share.dtype), *_draws(key, link, 2))
+    return jax.vmap(one_start)(jnp.array([0, 1], beam_powers.dtype), _normal_draws(key, link, 2))

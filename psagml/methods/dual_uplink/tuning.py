@@ -5,14 +5,24 @@ from typing import NamedTuple
 
 
 class StagePlan(NamedTuple):
-    one_in: int  # of the starts, that get this far
+    """A stage of the search, for any number of starts."""
+
+    one_in: int  # one in this many of the starts gets this far
     steps: int
     step_scale: float
 
 
+class RobustSteps(NamedTuple):
+    """The first step size of each block of a point under a channel error."""
+
+    surface: float
+    powers: float
+    offset: float
+
+
 @dataclasses.dataclass(frozen=True)
 class Tuning:
-    """None of these follows from theory or from training: they were set by trial.
+    """The constants that were set by trial. None follows from theory or from training.
 
     The learned step sizes are in the shipped weights, and Adam's come from scripts/tune_baselines.py. A step scale
     multiplies the rule's steps, and is 1 for those from a random start.
@@ -25,8 +35,9 @@ class Tuning:
     starts_if_ample: int = 8
     starts_per_rival: int = 8  # for each stream beyond the first
     starts_range: tuple[int, int] = (16, 48)
-    widest_spread: float = 3.0  # the deviation of the last start's log powers,
-    widest_from: int = 16  # if there are at least this many starts
+    widest_spread: float = 3.0  # the standard deviation of the last start's log powers
+    widest_from: int = 16  # with fewer starts than this, the last has less
+    spread_exponent: float = 1.5  # above 1, so that most starts have a small spread
     # Where power costs, starts begin well below the best power for a random surface. From above, they miss the optima
     # that serve few users.
     first_power: float = 0.05
@@ -48,8 +59,8 @@ class Tuning:
 
     # Carrying on from a design.
     carrying_on: float = 0.7  # step scale
-    starved_side: float = 0.05  # a side with less of the energy is perturbed, or it would have no gradient,
-    starved_noise: float = 0.3  # by this much
+    starved_side: float = 0.05  # a side with less of the energy is perturbed, or it would have no gradient
+    starved_noise: float = 0.3  # the standard deviation of that perturbation
 
     # The heavy-ball rule.
     opening_steps: int = 12  # the most that follow the learned table
@@ -67,25 +78,27 @@ class Tuning:
     settling_steps: int = 24  # on the final beams
 
     # Discrete surfaces. A small surface has few choices, each of which weighs more, and its attempts are cheap.
-    attempt_elements: int = 160  # attempts times elements
+    attempt_elements: int = 160  # the number of attempts is this over the number of elements
     attempts_range: tuple[int, int] = (5, 32)
-    attempt_noise: tuple[float, float] = (0.1, 0.3)  # of the first attempt, and at least that of the last,
-    noise_per_attempt: float = 0.05  # which grows by this with their number
+    attempt_noise: tuple[float, float] = (0.1, 0.3)  # of the first attempt, and the least of the last
+    noise_per_attempt: float = 0.05  # the last attempt's noise is at least this times their number
     rotations: int = 16  # the best is within π / 32 of the optimal one, which costs one user at most 0.05 dB
     penalties: tuple[float, float] = (0.15, 2.0)  # first and last, as multiples of the typical gradient
     hardening_length: int = 4  # as a multiple of `steps`
     hardening: float = 7.0  # step scale. Steps that overshoot at first shake elements out of poor choices
     polishing: float = 0.4  # step scale
-    sweeps: int = 2
-    sweep_settling_steps: int = 3
+    sweeps: int = 2  # over all elements, each of which tries its neighbouring choices
+    sweep_settling_steps: int = 3  # of the powers, before a choice is judged under rate targets
 
     # Under a channel error.
     least_share: float = 1e-3  # of the power at first, so that a user who was switched off can come back
-    fresh_surfaces: int = 4
+    fresh_surfaces: int = 4  # random ones, which get a trial beside the surface for exact channels
     robust_length: int = 4  # as a multiple of `steps`
-    # The first steps of the surface, the powers and the offset. Trials leave the offset alone, which ranks them better.
-    trial_sizes: tuple[float, float, float] = (1.5, 0.3, 0.0)
-    robust_sizes: tuple[float, float, float] = (0.15, 0.1, 0.12)
+    trial_sizes: RobustSteps = RobustSteps(1.5, 0.3, 0.0)  # leaving the offset alone ranks the trials better
+    robust_sizes: RobustSteps = RobustSteps(0.15, 0.1, 0.12)
+    robust_decay: float = 0.2  # the surface's last step, as a share of its first
+    robust_momentum: float = 0.6  # of the surface
+    robust_beta2: float = 0.99  # of Adam, for the powers and the offset
 
 
 TUNING = Tuning()

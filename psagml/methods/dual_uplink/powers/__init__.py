@@ -1,50 +1,79 @@
 """Power control: how an objective sets the uplink powers λ, and how it weights each stream's rate for the surface.
 
-A free stream's power follows interference prices. A bound stream's power is what its rate target needs.
+A *bound* stream's power is what its rate target needs. A *free* stream's power follows interference prices.
+`assess` chooses the algorithm, and `stepped` takes its step.
 
-| objective                 | algorithm       |
-|---------------------------|-----------------|
-| any without targets       | `pricing`       |
-| the least power           | `least_power`   |
-| the least rate            | `balancing`     |
-| any other, minimum rates  | `minimum_rates` |
+    state.py           what every algorithm is given, and what it returns. Read this first
+    pricing.py         the algorithm for any objective without rate targets
+    least_power.py     the algorithm for the least power
+    balancing.py       the algorithm for the largest least rate
+    minimum_rates.py   the algorithm for any other objective under minimum rates
+    targets.py         Newton's method for the bound streams, which the last three share
+    utility.py         the objective and its slopes, as a function of the streams' rates and powers
 """
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from psagml.methods.dual_uplink.powers import balancing, least_power, minimum_rates, pricing, targets
-from psagml.methods.dual_uplink.powers.state import LOG_OFF, Assessment, Merit, OperatingPoint
-from psagml.methods.dual_uplink.uplink import in_slot
+from psagml.methods.dual_uplink.powers.state import LOG_OFF, Assessment, Merit, OperatingPoint, PowerState
+from psagml.methods.dual_uplink.uplink import slot_sum
 from psagml.methods.link import Link
 from psagml.model.objectives import objective_of
 
-__all__ = ["LOG_OFF", "Assessment", "Merit", "OperatingPoint", "assess", "has_targets", "remembers", "stepped"]
+__all__ = [
+    "LOG_OFF",
+    "Assessment",
+    "Merit",
+    "OperatingPoint",
+    "PowerState",
+    "assess",
+    "has_targets",
+    "needs_last_weights",
+    "next_state",
+    "stepped",
+]
 
 
 def has_targets(link: Link) -> bool:
+    """Whether any stream may be bound: to a minimum rate, or to the common level of a max-min objective."""
     return link.goal is not None and (link.goal.min_rates is not None or objective_of(link).equalises)
 
 
-def remembers(link: Link) -> bool:
+def needs_last_weights(link: Link) -> bool:
     """Whether `assess` needs the rate weights that it gave last."""
     return has_targets(link) and not (objective_of(link).equalises or objective_of(link).minimises_power)
 
 
-def assess(at: OperatingPoint, last_weights: Array | None) -> Assessment:
-    if not has_targets(at.link):
-        return pricing.assess(at)
+def assess(operating: OperatingPoint, last_weights: Float[Array, " S"] | None) -> Assessment:
+    """The merit of an operating point and the steps to take from it, by the algorithm that suits its objective."""
+    if not has_targets(operating.link):
+        return pricing.assess(operating)
     if last_weights is not None:
-        return minimum_rates.assess(at, last_weights)
-    return (balancing if objective_of(at.link).equalises else least_power).assess(at)
+        return minimum_rates.assess(operating, last_weights)
+    if objective_of(operating.link).equalises:
+        return balancing.assess(operating)
+    return least_power.assess(operating)
 
 
-def stepped(at: OperatingPoint, found: Assessment, log_powers: Array, moves: Array) -> Array:
-    """The next log powers, given the free streams' `moves`."""
-    log_powers += moves if found.binding is None else targets.newton_step(at, found, moves)
-    after = in_slot(at.link, jnp.exp(log_powers))
-    if found.binding is None or objective_of(at.link).spends_all:
-        wanted = at.slot_power * jnp.exp(found.slot_step)
+def stepped(
+    operating: OperatingPoint, assessment: Assessment, log_powers: Float[Array, " S"], moves: Float[Array, " S"]
+) -> Float[Array, " S"]:
+    """The next log powers. The free streams take their `moves`, the bound ones follow, and each slot is rescaled."""
+    if assessment.binding is not None:
+        moves = targets.newton_step(operating, assessment, moves)
+    log_powers += moves
+    slot_power = slot_sum(operating.link, jnp.exp(log_powers))
+    if assessment.binding is None or objective_of(operating.link).spends_all:
+        wanted = operating.slot_power * jnp.exp(assessment.slot_step)
     else:
-        wanted = jnp.minimum(after, at.budget)
-    return jnp.maximum(log_powers + jnp.log(wanted / after), LOG_OFF)
+        wanted = jnp.minimum(slot_power, operating.budget)
+    return jnp.maximum(log_powers + jnp.log(wanted / slot_power), LOG_OFF)
+
+
+def next_state(
+    operating: OperatingPoint, assessment: Assessment, state: PowerState, moves: Float[Array, " S"]
+) -> PowerState:
+    """The state after one step of the powers alone."""
+    log_powers = stepped(operating, assessment, state.log_powers, moves)
+    return PowerState(log_powers, None if state.rate_weights is None else assessment.rate_weights)
