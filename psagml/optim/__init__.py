@@ -1,1 +1,20 @@
-"""Optimizers that know nothing of radios."""
+"""Searches, update rules and meta-training. Nothing here knows of radio.
+
+Searches:
+
+    ascent.py           gradient ascent with any optax optimizer. Read this first
+    swarm.py            the particle swarm of the PSA-GML paper
+    multistart.py       many starts that climb under bounds, and compete
+    lagrangian.py       the penalties and multipliers of those bounds
+    evolution.py        evolution strategies, for settings that have no useful gradient
+
+Update rules that are learned:
+
+    rule.py             `LearnedRule`, the form that they all take
+    coordinatewise.py   a rule from any recurrent cell of Flax
+    lstm.py             the LSTM update of the PSA-GML paper, its equations (28) to (30)
+    gated_lstm.py       a heavy ball that an LSTM corrects
+    corrected_adam.py   Adam that an LSTM corrects, for the search from many starts
+    transforms.py       small steps to chain before or after a rule
+    meta.py             meta-training, with the paper's meta-loss, its equation (31)
+"""

@@ -1,83 +1,123 @@
-"""A rule for the many-start search: Adam, plus a slow momentum that a coordinate-wise LSTM gates."""
+"""A rule for the search from many starts: Adam, plus a slow momentum that a coordinate-wise LSTM gates.
 
-from typing import Any, NamedTuple
+Adam bounces between a valley's walls, and the slow mean of its steps, the drift, points along the floor::
+
+    step = learning_rate · (adam + gate · drift)
+
+The LSTM gets no say in the fast part: first-order training cannot see the gradient's answer to a step, and makes that
+part worse. Untrained, the gate is 0. The shipped weights were trained with the numbers in this file.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+import optax
+from jaxtyping import Array, Float, Int
 
-from psagml.optim.learned import CoordinateLstm, Params, apply_network
+from psagml.aliases import PyTree
+from psagml.optim.lstm import CoordinateLstm, LstmParams, apply_network
 from psagml.optim.multistart import LaneRule
+from psagml.optim.transforms import as_real_vector
 
 KINDS = 7  # of coordinate, at most
 _NETWORK = CoordinateLstm(hidden=8, outputs=1)
 _FEATURES = 6 + KINDS
-_DRIFT_DECAY, _LARGEST_GATE = 0.95, 5.0
+_INPUT_DEVIATION = 0.4  # of the untrained input weights, which keeps the gates off saturation
+_DRIFT_DECAY = 0.95  # so the drift is the mean of the last 20 steps or so
+_LARGEST_GATE = 5.0
+_LEAST_SQUARE = 1e-24  # Adam's ε², under the root
+_TINY = 1e-30  # against 0 / 0
 
 
-def init_corrections(rng: np.random.Generator) -> Params:
-    """Drawn in NumPy, so that every processor gets the same bits and finds the same unfinished training."""
-    gates, hidden = 4 * _NETWORK.hidden, _NETWORK.hidden
+def init_corrections(rng: np.random.Generator) -> LstmParams:
+    """Untrained parameters. NumPy draws them, so that every processor gets the same bits and finds the same run."""
+    rows, hidden = 4 * _NETWORK.hidden, _NETWORK.hidden
     params = {
-        "input_kernel": rng.normal(0, 0.4, (gates, _FEATURES)),
-        "hidden_kernel": rng.normal(0, hidden**-0.5 / 2, (gates, hidden)),
-        "bias": np.zeros((gates, 1)),
+        "input_kernel": rng.normal(0, _INPUT_DEVIATION, (rows, _FEATURES)),
+        "hidden_kernel": rng.normal(0, hidden**-0.5 / 2, (rows, hidden)),
+        "bias": np.zeros((rows, 1)),
         "readout": np.zeros((_NETWORK.outputs, hidden)),
         "readout_bias": np.zeros((_NETWORK.outputs, 1)),
     }
     return {name: value.astype(np.float32) for name, value in params.items()}
 
 
-class State(NamedTuple):
-    taken: Array  # (lanes,)
-    mean: Array
-    mean_square: Array
-    drift: Array  # the mean of Adam's last 20 steps or so
-    memory: tuple[Array, Array]
+class CorrectedAdamState(NamedTuple):
+    taken: Float[Array, " lanes"]
+    mean: Float[Array, "D lanes"]  # of the gradient
+    mean_square: Float[Array, "D lanes"]
+    drift: Float[Array, "D lanes"]
+    memory: tuple[Float[Array, "hidden D lanes"], Float[Array, "hidden D lanes"]]
 
 
-def blank_state(points: Array) -> State:
-    zeros, blank = jnp.zeros_like(points), jnp.zeros((_NETWORK.hidden, *points.shape), points.dtype)
-    return State(zeros[0], zeros, zeros, zeros, (blank, blank))
+def _blank_state(points: Float[Array, "D lanes"]) -> CorrectedAdamState:
+    zeros = jnp.zeros_like(points)
+    memory = jnp.zeros((_NETWORK.hidden, *points.shape), points.dtype)
+    return CorrectedAdamState(zeros[0], zeros, zeros, zeros, (memory, memory))
 
 
-def corrected_adam(params: Params, kinds: np.ndarray, learning_rate: Any, decays: tuple[Any, Any]) -> LaneRule:
-    """The step is Adam's, plus its slow mean times a gate from the LSTM. Untrained, the gate is 0.
+def corrected_adam(
+    params: LstmParams, kinds: Int[np.ndarray, " D"], learning_rate: float, decays: tuple[float, float]
+) -> LaneRule:
+    """The rule, for points (D, lanes).
 
-    Adam bounces between a valley's walls, and the slow mean points along its floor. The LSTM gets no say in the fast
-    part: first-order training cannot see the gradient's answer to a step, and makes that part worse.
-
-    It reads how the gradient, Adam's step and the drift agree, their sizes beside the other coordinates', the kind of
-    coordinate, how far the search has come and how far the bounds are missed. None of those has a scale or a sign, so
-    one network suits every system and size.
+    None of the network's features has a scale or a sign, so one network suits every system and size.
 
     Args:
-        kinds: For each coordinate, a number below `KINDS`.
+        params: The network's parameters.
+        kinds: For each coordinate, a number below `KINDS` that says what it stands for.
+        learning_rate: Adam's.
+        decays: Adam's β1 and β2.
     """
+    beta1, beta2 = decays
 
-    def update(gradient: Array, state: State, step_size: Array, shortfall: Array) -> tuple[Array, State]:
-        taken, (first, second) = state.taken + 1, decays
-        mean = state.mean + (1 - first) * (gradient - state.mean)
-        mean_square = state.mean_square + (1 - second) * (gradient**2 - state.mean_square)
-        over_root = jax.lax.rsqrt(mean_square * (1 / (1 - second**taken))[None] + 1e-24)
-        adam = mean * (1 / (1 - first**taken))[None] * over_root
+    def update(
+        gradient: Array, state: CorrectedAdamState, step_size: Array, shortfall: Array
+    ) -> tuple[Array, CorrectedAdamState]:
+        taken = state.taken + 1
+        mean = state.mean + (1 - beta1) * (gradient - state.mean)
+        mean_square = state.mean_square + (1 - beta2) * (gradient**2 - state.mean_square)
+        inverse_root = jax.lax.rsqrt(mean_square * (1 / (1 - beta2**taken))[None] + _LEAST_SQUARE)
+        adam = mean * (1 / (1 - beta1**taken))[None] * inverse_root
         drift = state.drift + (1 - _DRIFT_DECAY) * (adam - state.drift)
-        typical = 0.1 * mean_square.mean(0, keepdims=True) + 1e-30
+
+        # The numbers only bring each feature to about the range from -1 to 1.
+        typical = 0.1 * mean_square.mean(0, keepdims=True) + _TINY
         features = [
-            adam * gradient * over_root / 2,
-            2 * jnp.abs(adam) - 1,
-            4 * drift * adam,
-            (mean_square - typical) / (mean_square + typical),
-            jnp.log(step_size) / 3 + 0.5,
-            jnp.tanh(10 * shortfall)[None],
+            adam * gradient * inverse_root / 2,  # whether the gradient agrees with Adam's step
+            2 * jnp.abs(adam) - 1,  # how steady the gradient is
+            4 * drift * adam,  # whether Adam's step agrees with the drift
+            (mean_square - typical) / (mean_square + typical),  # the gradient's size beside the other coordinates'
+            jnp.log(step_size) / 3 + 0.5,  # how far the search has come
+            jnp.tanh(10 * shortfall)[None],  # how far the bounds are missed
             *(kinds[:, None] == kind for kind in range(KINDS)),
         ]
         rows = jnp.stack([jnp.broadcast_to(feature, gradient.shape).astype(gradient.dtype) for feature in features])
-        flat = jax.tree.map(lambda array: array.reshape(len(array), -1), (state.memory, rows))
-        found = apply_network(_NETWORK, params, *flat)
-        memory, (gate,) = jax.tree.map(lambda array: array.reshape(-1, *gradient.shape), found)
-        move = adam + _LARGEST_GATE * jnp.tanh(gate) * drift
-        return -learning_rate * move, State(taken, mean, mean_square, drift, memory)
+        # To the network, each coordinate of each lane is a coordinate of its own.
+        memory, rows = jax.tree.map(lambda array: array.reshape(len(array), -1), (state.memory, rows))
+        outputs = apply_network(_NETWORK, params, memory, rows)
+        memory, (gate,) = jax.tree.map(lambda array: array.reshape(-1, *gradient.shape), outputs)
 
-    return LaneRule(blank_state, update)
+        move = adam + _LARGEST_GATE * jnp.tanh(gate) * drift
+        return -learning_rate * move, CorrectedAdamState(taken, mean, mean_square, drift, memory)
+
+    return LaneRule(_blank_state, update)
+
+
+def corrected_adam_optimizer(
+    params: LstmParams, learning_rate: float, decays: tuple[float, float]
+) -> optax.GradientTransformation:
+    """The same rule as an optax optimizer of any pytree: one start, one kind of coordinate, and no bounds."""
+
+    def init(point: PyTree) -> CorrectedAdamState:
+        return _blank_state(as_real_vector(point, point)[0][:, None])
+
+    def update(gradient: PyTree, state: PyTree, point: PyTree = None) -> tuple[PyTree, PyTree]:
+        flat, to_tree = as_real_vector(gradient, gradient)
+        rule = corrected_adam(params, np.zeros(len(flat), int), learning_rate, decays)
+        move, state = rule.update(flat[:, None], state, jnp.ones((), flat.dtype), jnp.zeros(1, flat.dtype))
+        return to_tree(move[:, 0]), state
+
+    return optax.GradientTransformation(init, update)

@@ -1,0 +1,112 @@
+"""The LSTM update of the PSA-GML paper: one small network, shared by all coordinates, that turns gradients into steps.
+
+For each coordinate d, with a memory (c_d, h_d) of its own::
+
+    g_d = sgn(∇_d R) log(1 + |∇_d R|)           equation (29), in `sign_log`
+    c_d, h_d ← LSTM(g_d, c_d, h_d)              equation (30), in `CoordinateLstm`
+    ξ_d ← ξ_d + ν (aᵀ h_d + b)                  equation (28), in `paper_lstm`
+
+The loss on which the network is trained, equation (31), is `AscentTask.meta_loss` in `meta.py`.
+"""
+
+from typing import TypeAlias
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from psagml.aliases import AnyArray, PyTree
+
+LstmParams: TypeAlias = dict[str, AnyArray]
+Memory: TypeAlias = tuple[Float[Array, "hidden D"], Float[Array, "hidden D"]]  # the cell state c and the output h
+
+
+class CoordinateLstm(nn.Module):
+    """One LSTM cell, equation (30) of the PSA-GML paper, and a linear readout.
+
+    All D coordinates share the weights. They lie along the last axis, over which a CPU vectorises.
+
+    Attributes:
+        hidden: The number of units.
+        outputs: The number of readouts.
+        input_scale: The size of the untrained input weights.
+    """
+
+    hidden: int
+    outputs: int
+    input_scale: float = 1.0
+
+    @nn.compact
+    def __call__(
+        self, memory: Memory, features: Float[Array, "features D"]
+    ) -> tuple[Memory, Float[Array, "outputs D"]]:
+        rows = 4 * self.hidden  # for the three gates and the candidate
+        input_init = nn.initializers.normal(self.input_scale / len(features) ** 0.5)
+        input_kernel = self.param("input_kernel", input_init, (rows, len(features)))  # the paper's W
+        hidden_kernel = self.param("hidden_kernel", nn.initializers.orthogonal(), (rows, self.hidden))  # its U
+        bias = self.param("bias", nn.initializers.zeros, (rows, 1))
+        # A zero readout starts training from the rule's plain behaviour, not from noise.
+        readout = self.param("readout", nn.initializers.zeros, (self.outputs, self.hidden))  # its a
+        readout_bias = self.param("readout_bias", nn.initializers.zeros, (self.outputs, 1))
+
+        cell, hidden = memory
+        mixed = jnp.concatenate([input_kernel, hidden_kernel], 1) @ jnp.concatenate([features, hidden]) + bias
+        input_gate, forget_gate, candidate, output_gate = jnp.split(mixed, 4)
+        cell = nn.sigmoid(forget_gate) * cell + nn.sigmoid(input_gate) * jnp.tanh(candidate)
+        hidden = nn.sigmoid(output_gate) * jnp.tanh(cell)
+        return (cell, hidden), readout @ hidden + readout_bias
+
+
+def blank_memory(network: CoordinateLstm, like: Float[Array, " D"]) -> Memory:
+    zeros = jnp.zeros((network.hidden, len(like)), like.dtype)
+    return zeros, zeros
+
+
+def init_network(network: CoordinateLstm, key: PRNGKeyArray, features: int) -> LstmParams:
+    """Untrained parameters, for this many features."""
+    return dict(network.init(key, blank_memory(network, jnp.zeros(1)), jnp.zeros((features, 1)))["params"])
+
+
+def apply_network(
+    network: CoordinateLstm, params: LstmParams, memory: Memory, features: Float[Array, "features D"]
+) -> PyTree:
+    """The next memory and the readouts, (outputs, D), in the precision of the features."""
+    params = jax.tree.map(lambda leaf: jnp.asarray(leaf, features.dtype), params)
+    return network.apply({"params": params}, memory, features)
+
+
+# The paper's 32 units. Gradients near the warm start are small, so the input weights begin large.
+_PAPER_NETWORK = CoordinateLstm(hidden=32, outputs=1, input_scale=10.0)
+
+
+def sign_log(downhill: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Equation (29) of the PSA-GML paper, for the WSR's gradient. Optax hands a rule the negative of that."""
+    return -jnp.sign(downhill) * jnp.log1p(jnp.abs(downhill))
+
+
+def init_paper_lstm(key: PRNGKeyArray) -> LstmParams:
+    return init_network(_PAPER_NETWORK, key, features=1)
+
+
+def paper_lstm(params: LstmParams, output_scale: float) -> optax.GradientTransformation:
+    """The update of the PSA-GML paper, its equation (28), as an optax optimizer.
+
+    Every entry of the point is one coordinate. `transforms.for_blocks` gives parts of a point networks of their own.
+
+    Args:
+        params: The network's parameters, the paper's ψ.
+        output_scale: The factor ν from the readout to the step.
+    """
+
+    def init(point: PyTree) -> Memory:
+        return blank_memory(_PAPER_NETWORK, ravel_pytree(point)[0])
+
+    def update(downhill: PyTree, memory: PyTree, point: PyTree = None) -> tuple[PyTree, Memory]:
+        flat, unravel = ravel_pytree(downhill)
+        memory, readouts = apply_network(_PAPER_NETWORK, params, memory, sign_log(flat)[None])
+        return unravel(output_scale * readouts[0]), memory
+
+    return optax.GradientTransformation(init, update)
