@@ -4,20 +4,20 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Complex, PRNGKeyArray
 
 from psagml.methods.base import Method
 from psagml.methods.link import Link
-from psagml.methods.paper import coordinates as paper_coordinates
+from psagml.methods.paper.coordinates import particle_coefficients, random_particle
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
-from psagml.model.surfaces import energy_splitting
 from psagml.physics.precoders import zero_forcing
 
 
-def random_coefficients(key: PRNGKeyArray, link: Link) -> Array:
+def random_coefficients(key: PRNGKeyArray, link: Link) -> Complex[Array, "2 N"]:
+    """`v_t` above `v_r`, drawn at random among those that the surface allows."""
     if link.surface.mode == "es" and not link.surface.bits:  # the paper's distribution, uniform in its three angles
-        return energy_splitting(*jnp.split(paper_coordinates.random_particle(key, link), 3))
+        return particle_coefficients(random_particle(key, link))
     return link.surface.coefficients(jax.random.normal(key, (4, link.elements), link.weights.dtype))
 
 
@@ -29,7 +29,7 @@ class Random(Method):
     supports = frozenset({"surface", "csi_error"})
     ignores_channels = True
 
-    def precoder(self, link: Link, v: Array) -> Array:
+    def precoder(self, link: Link, v: Complex[Array, "2 N"]) -> Complex[Array, "Nt K"]:
         A = link.channel(v)
         return jnp.concatenate([zero_forcing(A[slot]) for slot in link.slots], 1)
 

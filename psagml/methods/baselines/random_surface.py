@@ -14,6 +14,8 @@ from psagml.methods.link import Link
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 
+_GENERAL_EFFORT = 4  # the general search has no closed form for the precoder, so it takes more starts and steps
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RandomSurface(Method):
@@ -26,7 +28,8 @@ class RandomSurface(Method):
 
     name = "random-surface"
     supports = NEEDS
-    ignores_channels = quick_compile = True
+    ignores_channels = True
+    quick_compile = True
     starts: int = 8
     steps: int = 60
 
@@ -36,6 +39,6 @@ class RandomSurface(Method):
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         v = random_coefficients(key, link)
         if duality.obstacle(problem):
-            general = General(starts=4 * self.starts, steps=4 * self.steps)
+            general = General(starts=_GENERAL_EFFORT * self.starts, steps=_GENERAL_EFFORT * self.steps)
             return general.search(key, problem, None, held=v)
         return best_precoder(jax.random.fold_in(key, 1), problem, link, v, self.starts, self.steps)

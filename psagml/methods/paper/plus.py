@@ -1,33 +1,31 @@
-"""PSA-GML for any SNR and size."""
+"""PSA-GML for any SNR and size, and for any system."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-import numpy as np
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from psagml.files.weights import Weights
 from psagml.methods.base import NEEDS, Learned, Method, needs, shipped_weights
-from psagml.methods.general import training
-from psagml.methods.paper.any_system import NETWORK, SwarmThenLstm, corrected_rule
+from psagml.methods.paper.any_system import SwarmThenLstm, are_for_general_search
 from psagml.methods.paper.coordinates import FOLLOWING
 from psagml.methods.paper.psa_gml import PsaGml, lstm_for_each_block
-from psagml.methods.paper.pso import Schedule, swarm_schedule
-from psagml.methods.paper.refinement import Rule
+from psagml.methods.paper.pso import Schedule
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
-from psagml.optim import corrected_adam
-from psagml.optim.learned import direct_lstm
-from psagml.optim.meta import Task
+from psagml.optim.lstm import LstmParams, paper_lstm
+from psagml.optim.rule import LearnedRule
 from psagml.optim.transforms import fade_out, to_unit_rms
 
 SYSTEMS_WEIGHTS = "psa-gml-plus-systems"
-LEARNED_SWARM: dict[str, Any] = {"iterations": 40} | {
-    name: tuple(knots.tolist()) for name, knots in shipped_weights("swarm").params.items()
+# The swarm's settings that scripts/learn_swarm.py found, as keywords of a method.
+LEARNED_SWARM: dict[str, Any] = {
+    "iterations": 40,
+    **{name: tuple(knots.tolist()) for name, knots in shipped_weights("swarm").params.items()},
 }
 
 
@@ -46,8 +44,11 @@ class PsaGmlPlus(PsaGml):
             strategies, and `train` leaves them as they are.
         steps: Steps of the LSTMs; in the general search, those of the finishing stage. The best iterate is returned.
         output_scale: The factor from an LSTM's output to its first step. It falls to zero as (1 - t / steps)². In
-            the general search, the steps grow and shrink with it.
-        weights: From `train` or `load_method`; the shipped ones if not given.
+            the general search, and under your own rule, the steps grow and shrink with it.
+        weights: From `train` or `load_method`. If not given, the LSTMs have the shipped ones, and your own rule is
+            untrained.
+        rule: A `LearnedRule` of your own, in place of the LSTMs on every problem. Its optimizer moves the same dict
+            as in `PsaGml`, and one real vector in the general search.
     """
 
     name = "psa-gml-plus"
@@ -62,56 +63,54 @@ class PsaGmlPlus(PsaGml):
     steps: int = 200
     output_scale: float = 0.5
 
-    def rule_with(self, params: dict[str, Any], steps: Array | int) -> Rule:
-        def rule_of(block: dict[str, Any]) -> Rule:
-            return optax.chain(to_unit_rms(), direct_lstm(block, self.output_scale), fade_out(steps))
-
-        return lstm_for_each_block(params, rule_of)
-
     @property
-    def _for_any_system(self) -> bool:
-        return self.weights is not None and NETWORK in self.weights.params
+    def shipped_rule(self) -> LearnedRule:
+        def build_one(params: LstmParams, steps: Array | int) -> optax.GradientTransformation:
+            return optax.chain(to_unit_rms(), paper_lstm(params, self.output_scale), fade_out(steps))
 
-    def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
-        if not (needs(problem) or self._for_any_system or start is not None):
-            return super().find(key, problem, start)
-        return self.on_any_system().find(key, problem, start)
+        return lstm_for_each_block(build_one)
 
     def on_any_system(self) -> SwarmThenLstm:
+        """The general search, with this method's swarm, rule and weights."""
+        weights = self.weights
+        if weights is None and self.rule is None:
+            weights = shipped_weights(SYSTEMS_WEIGHTS)
         return SwarmThenLstm(
             steps=self.steps,
-            weights=self.weights or shipped_weights(SYSTEMS_WEIGHTS),
+            rule=self.rule,
+            weights=weights,
             particles=self.particles,
-            schedule=tuple(map(tuple, swarm_schedule(self).tolist())),
-            factor=self.output_scale / PsaGmlPlus.output_scale,
+            schedule=tuple(map(tuple, self.swarm_schedule().tolist())),
+            step_factor=self.step_factor,
         )
+
+    def learner(self) -> Learned:
+        return self.on_any_system() if are_for_general_search(self.weights) else self
+
+    def searchers(self, problem: Problem, tracks: bool = False) -> list[Learned]:
+        # Only the general search goes beyond the paper's problem, or carries on from a design.
+        first = self.on_any_system() if needs(problem) else self.learner()
+        return [first, self.on_any_system()] if tracks and first is self else [first]
+
+    def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
+        searcher = self.searchers(problem, tracks=start is not None)[-1]
+        return super().find(key, problem, start) if searcher is self else searcher.find(key, problem, start)
 
     def opening(self) -> Method:
         return dataclasses.replace(self, steps=max(self.steps, PsaGmlPlus.steps))
 
     def trainee(self, key: PRNGKeyArray, problems: Sequence[Problem]) -> Learned:
-        if self.weights is not None or not any(map(needs, problems)):
+        """Beyond the paper's problem, training begins with weights for the general search."""
+        if not any(map(needs, problems)):
             return self
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)).tolist())
-        return dataclasses.replace(self, weights=Weights(self.network, {NETWORK: corrected_adam.init_corrections(rng)}))
+        general = self.on_any_system()
+        weights: Weights
+        if self.weights is None:
+            weights = general.as_weights(jax.device_get(general.init_params(key)))
+        else:  # a user's rule moves over to the general search. The paper's LSTMs cannot, and are refused next
+            weights = general.as_weights(self.params)
+        return dataclasses.replace(self, weights=weights)
 
     def training_obstacle(self, problem: Problem) -> str | None:
-        if self._for_any_system:
-            return needs(problem)["system"] if problem.in_slots else None
-        return next((f"{words}, with weights for the paper's problem," for words in needs(problem).values()), None)
-
-    def init_params(self, key: PRNGKeyArray) -> dict[str, Any]:
-        if self._for_any_system:
-            return {NETWORK: corrected_adam.init_corrections(np.random.default_rng(0))}
-        return super().init_params(key)
-
-    def task(self) -> Task:
-        if not self._for_any_system:
-            return super().task()
-        factor = self.output_scale / PsaGmlPlus.output_scale
-        return training.task(lambda params, at: corrected_rule(params, at, factor), corrected_adam.blank_state)
-
-    def training_episode(self, key: PRNGKeyArray, problem: Problem) -> tuple[Any, Any]:
-        if self._for_any_system:
-            return problem, training.training_start(key, problem)
-        return super().training_episode(key, problem)
+        needed = list(needs(problem).values())
+        return f"{needed[0]}, with weights for the paper's problem," if needed else None

@@ -1,16 +1,17 @@
-"""The paper's first stage: a particle swarm over the coefficients, with zero forcing."""
+"""The first stage of the PSA-GML paper: a particle swarm over the coefficients, with zero forcing."""
 
 import dataclasses
 import functools
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from psagml.errors import InputError, as_python_scalar, require_number
 from psagml.methods.base import Method
 from psagml.methods.link import Link
 from psagml.methods.paper import coordinates
+from psagml.methods.paper.coordinates import Angles
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 from psagml.optim import swarm
@@ -19,29 +20,16 @@ from psagml.physics.precoders import zero_forcing
 Schedule: TypeAlias = float | tuple[float, ...]  # constant, or values spread evenly over the iterations
 
 
-def settle_swarm(method: Any) -> None:
-    """Check a method's inertia and pulls, and store each as a number or a tuple, so that it can be hashed."""
-    for name in swarm.Coefficients._fields:
-        given = getattr(method, name)
-        several = isinstance(given, list | tuple) or np.ndim(given) > 0
-        values = tuple(map(as_python_scalar, given if several else [given]))
-        if not values:
-            raise InputError(f"{name} must be a number or a sequence of numbers, not an empty one")
-        for value in values:
-            require_number(name, value, least=0)
-        object.__setattr__(method, name, values if several else values[0])
-
-
-def swarm_schedule(method: Any) -> np.ndarray:
-    """A row of this method's coefficients for each iteration."""
-    knots = (np.atleast_1d(getattr(method, name)) for name in swarm.Coefficients._fields)
-    return np.stack([swarm.scheduled(values, method.iterations) for values in knots], 1)
-
-
-def swarm_search(method: Any, key: PRNGKeyArray, link: Link) -> tuple[Array, Array]:
-    """The best particle of a swarm with this method's settings, and the best WSR at each iteration."""
-    fitness = functools.partial(coordinates.fitness, link)
-    return swarm.maximize(key, fitness, coordinates.box(link), method.particles, swarm_schedule(method))
+def _checked_schedule(name: str, given: Any) -> Schedule:
+    """A number or any sequence of them, as a Python number or a tuple, which can be hashed."""
+    if not isinstance(given, list | tuple) and np.ndim(given) == 0:
+        require_number(name, given, least=0)
+        return as_python_scalar(given)
+    if len(given) == 0:
+        raise InputError(f"{name} must be a number or a sequence of numbers, not an empty one")
+    for value in given:
+        require_number(name, value, least=0)
+    return tuple(map(as_python_scalar, given))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,16 +44,26 @@ class SwarmStarted(Method):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        settle_swarm(self)
+        for name in swarm.Coefficients._fields:
+            object.__setattr__(self, name, _checked_schedule(name, getattr(self, name)))
 
     def population(self, problem: Problem | Link) -> int:
         return self.particles
 
-    def search(self, key: PRNGKeyArray, link: Link) -> tuple[Array, Array]:
-        return swarm_search(self, key, link)
+    def swarm_schedule(self) -> Float[np.ndarray, "iterations 3"]:
+        """The inertia and the two pulls at each iteration."""
+        all_knots = (self.inertia, self.cognitive, self.social)
+        return np.stack([swarm.scheduled(np.atleast_1d(knots), self.iterations) for knots in all_knots], 1)
 
-    def start(self, key: PRNGKeyArray, link: Link) -> Array:
-        return self.search(key, link)[0]
+    def search(self, key: PRNGKeyArray, link: Link) -> tuple[Angles, Float[Array, " history"]]:
+        """The swarm's best particle, and its best WSR at the start and after each iteration."""
+        fitness = functools.partial(coordinates.fitness, link)
+        return swarm.maximize(key, fitness, coordinates.box(link), self.particles, self.swarm_schedule())
+
+    def start(self, key: PRNGKeyArray, link: Link) -> Angles:
+        """The particle from which the second stage begins."""
+        particle, _ = self.search(key, link)
+        return particle
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -83,9 +81,10 @@ class Pso(SwarmStarted):
 
     name = "pso"
 
-    def precoder(self, link: Link, v: Array) -> Array:
-        return zero_forcing(link.channel(v))
-
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         particle, history = self.search(key, link)
-        return link.solution(problem, *coordinates.particle_design(link, particle), history)
+        W, v = coordinates.particle_design(link, particle)
+        return link.solution(problem, W, v, history)
+
+    def precoder(self, link: Link, v: Complex[Array, "2 N"]) -> Complex[Array, "Nt K"]:
+        return zero_forcing(link.channel(v))

@@ -1,26 +1,28 @@
-"""The paper's second stage, with any update rule, and the ablations whose rule is not learned."""
+"""The second stage of the PSA-GML paper, with any update rule, and the ablations whose rule is not learned."""
 
 import dataclasses
 import functools
-from typing import TypeAlias
 
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from psagml.methods.link import Link
-from psagml.methods.paper.coordinates import PAPER, Coordinates, particle_coefficients
+from psagml.methods.paper.coordinates import PAPER, Angles, Coordinates, particle_coefficients
 from psagml.methods.paper.pso import SwarmStarted
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 from psagml.optim.ascent import improve
 
-Rule: TypeAlias = optax.GradientTransformation
-
 
 def refine(
-    problem: Problem, link: Link, particle: Array, coordinates: Coordinates, rule: Rule, steps: int
+    problem: Problem,
+    link: Link,
+    particle: Angles,
+    coordinates: Coordinates,
+    rule: optax.GradientTransformation,
+    steps: int,
 ) -> SearchResult:
-    """The best of `steps` steps from a particle. Its own zero-forcing design stays in the running."""
+    """The best design met in `steps` steps on ξ from a particle, or the particle's own if none beats that."""
     xi, A, W = coordinates.warm_start(link, particle)
     unrefined = (link.wsr(A, W), (W, particle_coefficients(particle)))
     run = improve(functools.partial(coordinates.measure, link), xi, rule, steps, unrefined)
@@ -42,7 +44,7 @@ class PsoSgd(SwarmStarted):
     steps: int = 300
     step_size: float = 0.01
 
-    def rule(self) -> Rule:
+    def rule(self) -> optax.GradientTransformation:
         return optax.sgd(self.step_size)
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
@@ -63,7 +65,7 @@ class PsoAdam(SwarmStarted):
     steps: int = 300
     step_size: float = 0.05
 
-    def rule(self) -> Rule:
+    def rule(self) -> optax.GradientTransformation:
         return optax.adam(self.step_size)
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
