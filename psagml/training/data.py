@@ -1,6 +1,7 @@
 """What a method is trained on, and whether it can be."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 from jaxtyping import PRNGKeyArray
@@ -13,56 +14,81 @@ from psagml.methods.paper import PsaGmlPlus
 from psagml.methods.registry import own_code
 from psagml.model.problem import Problem
 from psagml.runner.sources import Generated, Source, Stored
-from psagml.scoring.formulation import user_code_digest
+from psagml.scoring.user_code import user_code_digest
 from psagml.training.mixture import Mixture, mixed_problems
 
+DataSet: TypeAlias = Scenario | Problem | Callable[..., Problem]
 
-def _own_code(source: Source) -> dict[str, Any]:
-    return {"own_code": digest} if (digest := user_code_digest(source.first)) else {}
+
+def _source_of(key: PRNGKeyArray, data_set: DataSet, realizations: int) -> Source:
+    if isinstance(data_set, Problem):
+        return Stored(data_set)
+    if isinstance(data_set, Scenario) or callable(data_set):
+        return Generated(key, data_set, realizations)
+    raise InputError(
+        f"cannot train on {type(data_set).__name__}; give a Scenario, a Problem, "
+        "a function (key) -> Problem, or a list of them"
+    )
 
 
 class TrainingData:
-    """The sources of `train`'s data, and what tells them from others."""
+    """The data sets of a training, and what tells them from others.
 
-    def __init__(self, key: PRNGKeyArray, data: Any, realizations: int) -> None:
+    Args:
+        key: Draws the channels of scenarios and functions.
+        data: One data set, several, or a mixture.
+        realizations: How many channels to draw from each scenario or function.
+    """
+
+    def __init__(self, key: PRNGKeyArray, data: DataSet | Sequence[DataSet] | Mixture, realizations: int) -> None:
         self.mixture = data if isinstance(data, Mixture) else None
-        if self.mixture is not None:
-            data = mixed_problems(self.mixture.key, self.mixture.realizations)
-        parts = list(data) if isinstance(data, list | tuple) else [data]
-        if not parts:
-            raise InputError("there is nothing to train on")
-        for part in parts:
-            if not isinstance(part, Problem | Scenario) and not callable(part):
-                raise InputError(
-                    f"cannot train on {type(part).__name__}; give a Scenario, a Problem, "
-                    "a function (key) -> Problem, or a list of them"
-                )
-        self.sources: list[Source] = [
-            Stored(part) if isinstance(part, Problem) else Generated(part_key, part, realizations)
-            for part_key, part in zip(jax.random.split(key, len(parts)), parts, strict=True)
-        ]
+        if isinstance(data, Mixture):
+            data = mixed_problems(data.key, data.realizations)
+        data_sets: list = list(data) if isinstance(data, list | tuple) else [data]
+        if not data_sets:
+            raise InputError("there is nothing to train on; give at least one scenario or batch of problems")
+        keys = jax.random.split(key, len(data_sets))
+        self.sources = [_source_of(key, one, realizations) for key, one in zip(keys, data_sets, strict=True)]
 
-    def identified(self, method: Learned) -> bool:
-        """Whether all that the run computes is known, so that its progress can be kept."""
-        return all(source.identified and own_code(method, source.first) is not None for source in self.sources)
+    def check(self, method: Learned) -> None:
+        """Raise `InputError` if the method cannot be trained on all the data sets."""
+        for source in self.sources:
+            obstacle = method.learner().training_obstacle(source.first)
+            if obstacle is not None:
+                message = f"{method.name} cannot honour {obstacle} in training; train without it"
+                if method.name != PsaGmlPlus.name:
+                    message += f", or train {PsaGmlPlus.name}"
+                raise InputError(message)
+            method.check(source.first)
 
-    def contents(self) -> list[dict[str, Any]]:
-        return [source.identity | {"realizations": source.count} | _own_code(source) for source in self.sources]
+    def user_code(self, method: Learned) -> list[str] | None:
+        """For each data set, a digest of all the user's code that training runs. None if some cannot be identified."""
+        digests = [own_code(method, source.first) for source in self.sources]
+        if None in digests or not all(source.identified for source in self.sources):
+            return None
+        return [digest or "" for digest in digests]
 
-    def recipe(self) -> list[dict[str, Any]]:
-        """Like `contents`, but the same on any processor, where a mixture's last digits are not."""
+    def contents(self) -> list[dict[str, object]]:
+        """Plain data that says what each data set holds."""
+        contents = []
+        for source in self.sources:
+            described = source.identity | {"realizations": source.count}
+            digest = user_code_digest(source.first)
+            if digest:
+                described["own_code"] = digest
+            contents.append(described)
+        return contents
+
+    def recipe(self) -> list[dict[str, object]]:
+        """The same as `contents`, but for a mixture, whose last digits differ between processors and so are left out."""
         if self.mixture is None:
             return self.contents()
         return [{"mixture": key_words(self.mixture.key), "realizations": self.sources[0].count}]
 
-    def demands(self) -> dict[str, list[list[str]]]:
-        """What each source asks for beyond the paper's problem, in words, if any does."""
-        asked = [list(needs(source.first).values()) for source in self.sources]
-        return {"problems": asked} if any(asked) else {}
-
-    def check(self, method: Learned) -> None:
-        other = "" if method.name == PsaGmlPlus.name else f", or train {PsaGmlPlus.name}"
-        for source in self.sources:
-            if cause := method.training_obstacle(source.first):
-                raise InputError(f"{method.name} cannot honour {cause} in training; train without it{other}")
-            method.check(source.first)
+    def record(self) -> dict[str, object]:
+        """What trained weights say of their data: its recipe, and in words whatever goes beyond the paper's problem."""
+        record: dict[str, object] = {"data": self.recipe()}
+        beyond_the_paper = [list(needs(source.first).values()) for source in self.sources]
+        if any(beyond_the_paper):
+            record["problems"] = beyond_the_paper
+        return record
