@@ -16,17 +16,20 @@ from psagml.methods.registry import load_method, save_method
 from psagml.methods.solve import solve
 from psagml.model.design import Design
 from psagml.model.fields import array
+from psagml.model.modes import Mode, register_mode
 from psagml.model.objectives import Maximize, Minimize
+from psagml.model.orders import Order
 from psagml.model.problem import Problem
 from psagml.model.solution import Solution
-from psagml.model.spaces import Beams, Gain, Interval, Order, Simplex, Space
-from psagml.model.surfaces import Mode, Surface, register_mode
+from psagml.model.spaces import Beams, Gain, Interval, Simplex, Space
+from psagml.model.surfaces import Surface
 from psagml.model.system import System
+from psagml.physics.channel import composite_channel
 from psagml.physics.precoders import regularized_zero_forcing, zero_forcing
-from psagml.physics.rates import composite_channel
 from psagml.runner.batch import solve_many
 from psagml.runner.sources import sample_many
-from psagml.scoring.evaluation import evaluate, expected_wsr, wsr
+from psagml.scoring.channel_error import expected_wsr
+from psagml.scoring.evaluation import evaluate, wsr
 from psagml.studies.beams import plot_beams
 from psagml.studies.curves import Curve
 from psagml.studies.plots import plot_coefficients, plot_history, plot_sweep

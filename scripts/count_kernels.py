@@ -22,7 +22,7 @@ from psagml.cli import display
 from psagml.forms import program_form
 from psagml.methods.link import Link
 from psagml.methods.registry import resolve
-from psagml.model.problem import prepare_problem
+from psagml.model.precision import prepare_problem
 from psagml.runner.drawing import draw_block
 from psagml.training.steps import HELD_OUT, held_out_wsr
 

@@ -17,9 +17,9 @@ import psagml
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.search import search
 from psagml.methods.general.tuning import TUNING, Tuning
-from psagml.model.problem import prepare_problem
+from psagml.model.precision import prepare_problem
 from psagml.optim.evolution import evolve
-from psagml.scoring.evaluation import score_design
+from psagml.scoring.scores import score_design
 from psagml.systems.typical import CASES
 
 SEED, PAIRS, STARTS, STEPS = 7001, 24, 16, 50

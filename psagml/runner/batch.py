@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from psagml.backend.devices import ceil_div
 from psagml.backend.meshes import apart_from_the_mesh
-from psagml.files.atomic import PathLike
+from psagml.files.formats.atomic import PathLike
 from psagml.methods.base import Method, Solver
 from psagml.methods.registry import check_method, name_of, own_code, resolve
 from psagml.model.problem import Problem

@@ -18,7 +18,7 @@ from psagml.methods.registry import is_identified
 from psagml.model.fields import declared, own_arrays
 from psagml.model.problem import Problem
 from psagml.model.solution import DESIGN, Solution
-from psagml.physics.metrics import infer_shapes
+from psagml.physics.shapes import infer_shapes
 from psagml.runner.progress import Arrays
 from psagml.runner.sources import Source, for_device
 from psagml.runner.work import chunk_size

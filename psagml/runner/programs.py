@@ -24,9 +24,9 @@ from psagml.model.design import Design
 from psagml.model.fields import declared
 from psagml.model.problem import Problem
 from psagml.model.solution import DESIGN, SearchResult, Solution
-from psagml.physics.metrics import infer_shapes
+from psagml.physics.shapes import infer_shapes
 from psagml.runner.drawing import NEEDS_VALUES
-from psagml.scoring.evaluation import under_error
+from psagml.scoring.channel_error import under_error
 
 # How a program's arguments lie on the devices: the key, the realizations' numbers, their problems, and the start.
 _ARGUMENT_SPECS = (devices.SHARED, devices.SPLIT, devices.SPLIT, devices.SHARED)

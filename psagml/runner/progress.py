@@ -17,8 +17,8 @@ import numpy as np
 from psagml.backend.cache.folders import is_cache_folder
 from psagml.backend.identity import FINGERPRINT_LENGTH, code_digest
 from psagml.errors import InputError
-from psagml.files import records
-from psagml.files.atomic import PathLike, replacing
+from psagml.files.formats import records
+from psagml.files.formats.atomic import PathLike, replacing
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 

@@ -6,12 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, Shaped
 
+from psagml.aliases import Variables
 from psagml.model.problem import Problem
 from psagml.model.solution import Solution
 from psagml.runner.sources import for_device
 from psagml.runner.work import chunk_size
 from psagml.scoring import validation
-from psagml.scoring.evaluation import Variables, evaluate_batch, under_error
+from psagml.scoring.channel_error import under_error
+from psagml.scoring.scores import evaluate_batch
 
 _expected_wsrs = jax.jit(jax.vmap(under_error))
 
@@ -22,7 +24,7 @@ def score_designs(
     W: Shaped[np.ndarray, "B Nt S"],
     v_t: Shaped[np.ndarray, "B N"],
     v_r: Shaped[np.ndarray, "B N"],
-    variables: Variables = None,
+    variables: Variables | None = None,
 ) -> Solution:
     """The designs with their scores, in float64, since they may have deeper nulls than float32 can show.
 

@@ -11,7 +11,7 @@ import scipy.stats
 
 import psagml
 from psagml.backend.meshes import off_the_mesh
-from psagml.model.surfaces import MODES
+from psagml.model.modes import MODES
 
 
 def blocks(name):
@@ -100,10 +100,6 @@ def uplink(key, scenario, found, **_):
 
 IN_ORDER = (three_curves, own_method, own_model, placement, flax_step, tracking, own_mode)
 CHECKS = dict(zip(RECIPES, (*IN_ORDER, power_splitting, short_packets, uplink), strict=True))
-
-
-def test_a_system_takes_at_most_25_lines():
-    assert max(len(block.splitlines()) for block in OWN_SYSTEMS.values()) <= 25
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ from psagml.numerics.linalg import abs2, gram, matmul
 from psagml.optim.ascent import Ascent, ascend
 from psagml.optim.transforms import for_blocks
 from psagml.physics.precoders import dual_directions, with_column_powers
-from psagml.physics.rates import error_deviation
+from psagml.physics.propagate import error_deviation
 
 _LEAST_POWER = 1e-12  # keeps the logit of a user with no weight finite
 _ADAM_EPSILON = 1e-15  # far below the gradient, even at very low SNR

@@ -17,7 +17,8 @@ from psagml.model.solution import SearchResult
 from psagml.model.spaces import Gain, Simplex
 from psagml.optim import lagrangian, multistart
 from psagml.optim.multistart import Best, Landscape, Stage, across_lanes
-from psagml.scoring.evaluation import judged_metrics, score_design
+from psagml.scoring.feasibility import judged_metrics
+from psagml.scoring.scores import score_design
 
 
 def _as_solution(design: Design) -> Design:
