@@ -8,7 +8,8 @@ from psagml.channels.scenario import Scenario
 from psagml.errors import InputError
 from psagml.files.channels import load_channels, save_channels
 from psagml.files.results import load_result, save_result
-from psagml.methods.baselines.alternating import Ao, AoRestarts, Wmmse
+from psagml.methods.baselines.ao import Ao, AoRestarts
+from psagml.methods.baselines.wmmse import Wmmse
 from psagml.methods.dual_uplink.method import Structured, StructuredAdam, lstm_optimizer
 from psagml.methods.general import General
 from psagml.methods.paper import PsaGml, PsaGmlPlus, Pso, PsoAdam, PsoSgd, RefineOnly
@@ -24,6 +25,8 @@ from psagml.model.solution import Solution
 from psagml.model.spaces import Beams, Gain, Interval, Simplex, Space
 from psagml.model.surfaces import Surface
 from psagml.model.system import System
+from psagml.optim.coordinatewise import coordinatewise
+from psagml.optim.rule import LearnedRule
 from psagml.physics.channel import composite_channel
 from psagml.physics.precoders import regularized_zero_forcing, zero_forcing
 from psagml.runner.batch import solve_many
@@ -56,6 +59,7 @@ __all__ = [
     "General",
     "InputError",
     "Interval",
+    "LearnedRule",
     "Maximize",
     "Minimize",
     "Mode",
@@ -84,6 +88,7 @@ __all__ = [
     "array",
     "composite_channel",
     "configure_jax",
+    "coordinatewise",
     "evaluate",
     "expected_wsr",
     "from_sionna",

@@ -84,7 +84,8 @@ def solve(args: Namespace, team: Team) -> None:
         if notice:
             display.warn(notice)
         if args.out is not None:
-            how = {"settings": settings_of(method), "seed": args.seed, "track": args.track}
+            settings = settings_of(method, source.first, tracks=args.track)
+            how = {"settings": settings, "seed": args.seed, "track": args.track}
             write_result(args.out, run.solutions, **how, **_run_record(args, source))
             display.say(f"Wrote {args.out}")
 

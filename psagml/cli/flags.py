@@ -12,8 +12,7 @@ from psagml.cli.values import SCENARIO, converter, is_list
 from psagml.errors import InputError
 from psagml.files.reader import settings
 from psagml.files.reader.conventions import BATCH_AXES, CELLS
-from psagml.methods.base import Learned
-from psagml.methods.registry import DEFAULT_METHOD, METHODS
+from psagml.methods.registry import DEFAULT_METHOD, METHODS, is_learned
 from psagml.model.bounds import PREFIXES
 from psagml.model.system import SYSTEMS
 from psagml.studies import learned_systems, reproduce, sweeps
@@ -194,7 +193,7 @@ def _train_flags(command: Parser) -> None:
     text = "episodes from each data set in an update [%(default)s]"
     command.add_argument("--batch-size", type=int, default=training.BATCH_SIZE, metavar="X", help=text)
     command.add_argument("--learning-rate", type=float, metavar="X", help="Adam's first rate [depends on the method]")
-    learned = [name for name, kind in METHODS.items() if issubclass(kind, Learned)]
+    learned = [name for name, kind in METHODS.items() if is_learned(kind())]
     _add_method(command, "--method", f"one of {', '.join(learned)} [psa-gml]")
     _add_channels(command, training.SCENARIO_REALIZATIONS)
 

@@ -3,6 +3,7 @@
 Read `base.py` first, for what a method is, and then `solve.py`, which runs one.
 
     base.py          the class `Method`, and `Learned` for those with meta-trained weights
+    own_rule.py      `TakesRule`, for methods that take a user's `LearnedRule`
     solve.py         the public `solve`
     registry.py      every method by its name, and which one is the default
     derivatives.py   the slope of a solution, by the envelope theorem

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import jax
+import optax
 from jaxtyping import Array, Complex, PRNGKeyArray
 
 from psagml.aliases import PyTree
@@ -26,6 +27,7 @@ from psagml.model.problem import CHANNELS, LISTENERS, Problem
 from psagml.model.solution import SearchResult, Solution
 from psagml.model.system_lists import name_of_system
 from psagml.optim.meta import Task
+from psagml.optim.rule import LearnedRule
 
 Solver = Callable[[PRNGKeyArray, Problem], Solution]  # a `Method`, or a user's own function
 SHIPPED = Path(__file__).parent / "weights"
@@ -199,17 +201,57 @@ class Learned(Method):
             raise InputError(
                 "weights must come from psagml.train or psagml.load_method, as in load_method(path).weights"
             )
-        if self.weights.method != self.network:
-            raise InputError(f"these weights were trained for {self.weights.method}, and {self.name} cannot use them")
+        self.check_weights(self.weights)
+
+    def check_weights(self, weights: Weights) -> None:
+        """Raise `InputError` if these weights are not for its rule."""
+        if weights.method != self.network:
+            raise InputError(f"these weights were trained for {weights.method}, and {self.name} cannot use them")
 
     @property
-    def params(self) -> dict[str, PyTree]:
-        """The parameters of its rule."""
-        return (self.weights or shipped_weights(self.network)).params
+    def is_learned(self) -> bool:
+        """Whether it has a learned rule with these settings, which `General` has only if it is given one."""
+        return True
 
-    def init_params(self, key: PRNGKeyArray) -> dict[str, PyTree]:
-        """Untrained parameters."""
+    @property
+    def learned_rule(self) -> LearnedRule:
         raise NotImplementedError
+
+    @property
+    def used_weights(self) -> Weights | None:
+        """Its own weights, or else the shipped ones. It is None for a rule that has neither."""
+        return (self.weights or shipped_weights(self.network)) if self.is_learned else None
+
+    @property
+    def params(self) -> PyTree:
+        """The parameters of its rule."""
+        if self.used_weights is None:
+            raise InputError(f"{self.name} has no learned rule; give it a psagml.LearnedRule as rule=")
+        return self.used_weights.params
+
+    def optimizer(self, steps: int) -> optax.GradientTransformation:
+        """Its rule with its parameters, as a plain optax optimizer for a run of this many steps."""
+        require_count("steps", steps)
+        params = jax.tree.map(jax.numpy.asarray, self.params)
+        return self.learner().learned_rule.build(params, int(steps))
+
+    def learner(self) -> "Learned":
+        """The method in whose search its weights are trained. That is itself, unless it hands over to another."""
+        return self
+
+    def searchers(self, problem: Problem, tracks: bool = False) -> list["Learned"]:
+        """The methods whose searches run on this problem, or on a time series of such problems."""
+        return [self]
+
+    # Training.
+
+    def init_params(self, key: PRNGKeyArray) -> PyTree:
+        """Untrained parameters."""
+        return self.learned_rule.init(key)
+
+    def as_weights(self, params: PyTree, training: dict[str, Any] | None = None) -> Weights:
+        """These parameters of its rule as weights, with the record of their training."""
+        return Weights(self.network, params, training or {})
 
     def task(self) -> Task:
         """What meta-training optimises."""

@@ -1,7 +1,7 @@
 """A problem in the form that methods search on: unit power, unit noise, and weights that sum to 1."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Complex, Float, Shaped
 from psagml.aliases import AnyArray
 from psagml.model.design import Design
 from psagml.model.fields import static
+from psagml.model.objectives import Maximize
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 from psagml.model.surfaces import Surface
@@ -58,7 +59,7 @@ class Link:
     users_t: int = static(0)
     surface: Surface = static(Surface())
     csi_error: float = static(0.0)
-    objective: Hashable = static("wsr")
+    objective: str | Maximize | Callable[..., Array] = static("wsr")
     user_antennas: int = static(1)
     streams: int = static(1)
 

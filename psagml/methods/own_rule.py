@@ -51,7 +51,7 @@ class TakesRule(Learned):
 
     @property
     def learned_rule(self) -> LearnedRule:
-        return self.own_rule or self.shipped_rule
+        return self.shipped_rule if self.own_rule is None else self.own_rule
 
     def rule_digest(self, problem: Problem) -> str | None:
         """A digest of what the user's rule computes on this problem, or None if nothing identifies that."""

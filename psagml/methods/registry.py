@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard, cast
 
 import jax
 import numpy as np
@@ -13,17 +13,20 @@ from jaxtyping import PRNGKeyArray
 from psagml.errors import InputError, require_choice
 from psagml.files.formats.atomic import PathLike
 from psagml.files.weights import read_weights, write_weights
-from psagml.methods.base import SHIPPED, Learned, Method, Solver, shipped_weights
-from psagml.methods.baselines.alternating import Ao, AoRestarts, Wmmse
+from psagml.methods.base import SHIPPED, Learned, Method, Solver
+from psagml.methods.baselines.ao import Ao, AoRestarts
 from psagml.methods.baselines.random import Random
 from psagml.methods.baselines.random_surface import RandomSurface
+from psagml.methods.baselines.wmmse import Wmmse
 from psagml.methods.dual_uplink.method import LSTM_WEIGHTS, Structured, StructuredAdam
 from psagml.methods.general import General
+from psagml.methods.own_rule import TakesRule, is_for_own_rule
 from psagml.methods.paper import PsaGml, PsaGmlPlus, Pso, PsoAdam, PsoSgd, RefineOnly
 from psagml.methods.paper.plus import SYSTEMS_WEIGHTS
 from psagml.model.modes import BUILT_IN_MODES
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
+from psagml.optim.rule import LearnedRule
 from psagml.scoring.user_code import has_user_code, user_code_digest
 
 METHODS: dict[str, type[Method]] = {
@@ -80,9 +83,19 @@ def name_of(method: Callable[..., Any]) -> str:
     return str(getattr(method, "name", None) or getattr(inner, "__name__", type(inner).__name__))
 
 
+def is_learned(method: object) -> TypeGuard[Learned]:
+    """Whether it has a rule that can be trained."""
+    return isinstance(method, Learned) and method.is_learned
+
+
+def has_own_rule(method: object) -> TypeGuard[TakesRule]:
+    """Whether a user has given it a `LearnedRule`."""
+    return isinstance(method, TakesRule) and method.own_rule is not None
+
+
 def is_built_in(method: Solver) -> bool:
-    """Whether its name and settings say what it computes. Those of a user's subclass or optax rule do not."""
-    return type(method) in METHODS.values() and not isinstance(getattr(method, "rule", None), tuple)
+    """Whether its name and settings say what it computes. Those of a user's subclass or rule do not."""
+    return type(method) in METHODS.values() and not (isinstance(method, TakesRule) and method.rule is not None)
 
 
 def is_identified(method: Solver, problem: Problem) -> bool:
@@ -91,17 +104,35 @@ def is_identified(method: Solver, problem: Problem) -> bool:
 
 
 def own_code(method: Solver, problem: Problem) -> str | None:
-    """A digest of the user's systems and objective, empty without any. None if the solve cannot be identified."""
-    return user_code_digest(problem) if is_built_in(method) and problem.surface.mode in BUILT_IN_MODES else None
+    """A digest of the user's systems, objective and learned rule, empty without any. None if one is unidentified."""
+    if type(method) not in METHODS.values() or problem.surface.mode not in BUILT_IN_MODES:
+        return None
+    if not has_own_rule(method):
+        return user_code_digest(problem) if is_built_in(method) else None
+    (searcher,) = method.searchers(problem)
+    of_problem, of_rule = user_code_digest(problem), cast(TakesRule, searcher).rule_digest(problem)
+    return None if of_problem is None or of_rule is None else of_problem + of_rule
 
 
-def settings_of(method: Solver) -> dict[str, Any]:
-    """A built-in method's settings as plain data, with a digest in place of its weights."""
+def settings_of(method: Solver, *problems: Problem, tracks: bool = False) -> dict[str, Any]:
+    """A built-in method's settings as plain data, with a digest in place of its weights.
+
+    A method may have shipped weights for each kind of problem. Given the problems that it solves, and whether it
+    `tracks` them as a time series, the digest is of those that run. Several digests are joined by "+".
+    """
     if not isinstance(method, Method):
         return {}
     settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
     if isinstance(method, Learned):
-        settings["weights"] = (method.weights or shipped_weights(method.network)).digest
+        searchers = [one for problem in problems for one in method.searchers(problem, tracks)] or [method]
+        digests = dict.fromkeys(one.used_weights.digest for one in searchers if one.used_weights is not None)
+        settings["weights"] = "+".join(digests)
+        if not digests:
+            del settings["weights"]
+    if has_own_rule(method):
+        settings["rule"] = "own"
+    elif isinstance(method, TakesRule) and not isinstance(method, General):
+        del settings["rule"]  # earlier releases have no such setting, and must still read weights and find runs
     return settings
 
 
@@ -119,24 +150,50 @@ def check_method(method: Solver, problem: Problem, takes_start: bool = False) ->
 
 
 def save_method(path: PathLike, method: Learned) -> None:
-    """Write a trained method's weights and settings to a safetensors file, atomically."""
-    if not isinstance(method, Learned):
+    """Write a trained method's weights and settings to a safetensors file, atomically.
+
+    Args:
+        path: The file to write.
+        method: From `train` or `load_method`. Of a rule of your own, the file holds the parameters and not the code.
+    """
+    if not is_learned(method):
         raise InputError(f"only a trained method can be saved, not {name_of(method)}")
     settings = {name: value for name, value in settings_of(method).items() if name != "weights"}
-    write_weights(path, method.weights or shipped_weights(method.network), {"name": method.name, **settings})
+    weights = method.used_weights or method.as_weights(jax.device_get(method.params))
+    write_weights(path, weights, {"name": method.name, **settings})
 
 
-def load_method(path: PathLike) -> Learned:
-    """The method that `save_method` or `psagml train` wrote, with its weights and settings.
+def load_method(path: PathLike, rule: LearnedRule | None = None) -> Learned:
+    """Read a method that `save_method` or `psagml train` wrote.
 
-    In place of a path, `psa-gml-main` and `psa-gml-interference` name the shipped weights that were trained on one
-    of the paper's settings alone. A file of the same name comes first.
+    Args:
+        path: The file. In its place, `psa-gml-main` and `psa-gml-interference` name the shipped weights that were
+            trained on one of the paper's settings alone. A file of the same name comes first.
+        rule: For a method with a `LearnedRule` of your own, that rule. The file holds only its parameters.
+
+    Returns:
+        The method, with its weights and settings.
+
+    Example:
+        >>> import psagml
+        >>> psagml.load_method("psa-gml-main").name
+        'psa-gml'
     """
     shipped = path in SHIPPED_NAMES and not os.path.isfile(path)
     weights, settings = read_weights(SHIPPED / f"{path}.safetensors" if shipped else path)
     require_choice(f"method in {path}:", settings.get("name"), METHODS)
+    if is_for_own_rule(weights):
+        if not isinstance(rule, LearnedRule):
+            raise InputError(
+                f"{path} holds the weights of a rule of your own, but not its code; "
+                "load it in Python with that LearnedRule, as in psagml.load_method(path, rule=rule)"
+            )
+        settings["rule"] = rule
+    elif rule is not None:
+        raise InputError(f"the weights in {path} do not fit your rule: they are for {weights.method}; leave out rule=")
     method: Any = METHODS[settings.pop("name")](**settings, **{"weights": weights})
-    expected = jax.eval_shape(method.init_params, jax.random.key(0))
-    if jax.tree.map(np.shape, weights.params) != jax.tree.map(np.shape, expected):
+    key = jax.random.key(0)
+    expected = jax.eval_shape(lambda: method.learner().init_params(key))
+    if jax.tree.map(np.shape, method.params) != jax.tree.map(np.shape, expected):
         raise InputError(f"the arrays in {path} do not fit the network of {method.name}")
     return method

@@ -90,7 +90,7 @@ def ascend(
 
 
 class _Iteration(NamedTuple):
-    count: Array
+    taken: Array
     calm_count: Array  # iterations for which the value has stayed near `level`
     level: Array
     state: PyTree
@@ -111,22 +111,22 @@ def iterate_until(
     """
 
     def is_unfinished(now: _Iteration) -> Array:
-        return (now.count <= limit) & (now.calm_count < PATIENCE)
+        return (now.taken <= limit) & (now.calm_count < PATIENCE)
 
     def iterate(now: _Iteration) -> _Iteration:
         state, value, outcome = visit(now.state)
         best, best_value = select(value > now.run.value, (outcome, value), (now.run.best, now.run.value))
         stays = jnp.abs(value - now.level) <= tolerance * jnp.abs(value)
         return _Iteration(
-            count=now.count + 1,
+            taken=now.taken + 1,
             calm_count=jnp.where(stays, now.calm_count + 1, 0),
             level=jnp.where(stays, now.level, value),
             state=state,
-            run=Ascent(best, best_value, now.run.history.at[now.count].set(value)),
+            run=Ascent(best, best_value, now.run.history.at[now.taken].set(value)),
         )
 
     lowest = jnp.array(-jnp.inf, jax.tree.leaves(start)[0].real.dtype)
     first = _Iteration(jnp.array(0), jnp.array(0), lowest, start, Ascent(blank, lowest, jnp.full(limit + 1, lowest)))
     last = jax.lax.while_loop(is_unfinished, iterate, first)
-    history = jnp.where(jnp.arange(limit + 1) < last.count, last.run.history, last.run.history[last.count - 1])
+    history = jnp.where(jnp.arange(limit + 1) < last.taken, last.run.history, last.run.history[last.taken - 1])
     return last.run._replace(history=history), last.calm_count >= PATIENCE

@@ -170,6 +170,7 @@ def chunk_program(plan: Plan, key: PRNGKeyArray, example: Problem) -> PendingPro
         name: tuple[object, ...] = (plan, layout_without_objective, type(example.objective), leaves, user_code)
         return build_once(name, lambda: functools.partial(lower_afresh(function, leaves).compile, options))
 
-    description = (name_of(plan.method), settings_of(plan.method), *plan[1:], layout)
+    settings = settings_of(plan.method, example, tracks=plan.tracks)
+    description = (name_of(plan.method), settings, *plan[1:], layout)
     used = jax.local_devices()[: plan.devices]
     return build_once((plan, layout, leaves), lambda: load_or_trace(description, function, leaves, options, used))

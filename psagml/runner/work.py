@@ -9,8 +9,8 @@ from psagml.backend.devices import ceil_div, round_up
 from psagml.backend.identity import fingerprint
 from psagml.files import compat
 from psagml.forms import side_by_side
-from psagml.methods.base import Learned, Solver, shipped_weights
-from psagml.methods.registry import name_of, own_code, settings_of
+from psagml.methods.base import Solver, shipped_weights
+from psagml.methods.registry import has_own_rule, is_learned, name_of, own_code, settings_of
 from psagml.model.problem import Problem
 from psagml.runner.drawing import numbers_per_realization
 from psagml.runner.progress import Arrays, Progress
@@ -42,12 +42,19 @@ def cut(count: int, size: int, processes: int) -> list[range]:
     return [range(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
 
 
-def _settings_to_look_under(method: Solver) -> list[dict[str, object]]:
+def _settings_to_look_under(method: Solver, problem: Problem, track: bool) -> list[dict[str, object]]:
     """The method's settings as a fingerprint holds them, and then as earlier releases described the same run."""
-    settings = settings_of(method)
-    if isinstance(method, Learned) and settings["weights"] == shipped_weights(method.network).digest:
-        return [settings, *compat.former_settings(method.network, settings)]
-    return [settings]
+    whatever_the_problem = settings_of(method)
+    if not is_learned(method):
+        return [whatever_the_problem]
+    all_settings = [whatever_the_problem]
+    if method.searchers(problem, track) != [method]:
+        # Earlier releases named the weights for the paper's problem, whichever ran. The mark keeps every new run
+        # apart from that name, which is ambiguous.
+        all_settings.insert(0, settings_of(method, problem, tracks=track) | {"search": "general"})
+    if not has_own_rule(method) and method.used_weights == shipped_weights(method.network):
+        all_settings += compat.former_settings(method.network, whatever_the_problem)
+    return all_settings
 
 
 class Work:
@@ -90,7 +97,7 @@ class Work:
             work["track"] = True
         if user_code:
             work["own_code"] = user_code
-        all_settings = _settings_to_look_under(method)
+        all_settings = _settings_to_look_under(method, source.first, track)
         self.fingerprints = [fingerprint(key, work | {"settings": settings}) for settings in all_settings]
         if padded:  # its times must not be taken for those of this size, though it may use that size's chunks
             under_padding = [fingerprint(key, work | {"padded": True, "settings": one}) for one in all_settings]

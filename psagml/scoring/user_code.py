@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -136,7 +136,16 @@ def user_code_digest(problem: Problem) -> str | None:
     """
     if not has_user_code(problem):
         return ""
-    program, leaves = _traced(problem)
+    traits = [(system.name, system.optional) for system in problem.systems], objective_of(problem).maximised
+    return _digest_of_program(*_traced(problem), f"{traits}{infer_shapes(problem)}")
+
+
+def digest_of_function(function: Callable[..., PyTree], *arguments: PyTree) -> str | None:
+    """The same for any function, on arguments of these shapes and types."""
+    return _digest_of_program(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments), "")
+
+
+def _digest_of_program(program: ClosedJaxpr, leaves: list[jax.ShapeDtypeStruct], traits: str) -> str | None:
     if not is_concrete(program.consts):
         return None
     content = hashlib.sha256()
@@ -146,6 +155,5 @@ def user_code_digest(problem: Problem) -> str | None:
         elif "callback" in part.name:
             return None
     text = jax.jit(jaxpr_as_fun(program)).lower(*leaves).as_text()
-    traits = [(system.name, system.optional) for system in problem.systems], objective_of(problem).maximised
-    content.update(f"{_digest_of_text(text)}{traits}{infer_shapes(problem)}".encode())
+    content.update(f"{_digest_of_text(text)}{traits}".encode())
     return content.hexdigest()[:_DIGEST_LENGTH]

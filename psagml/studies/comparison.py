@@ -51,10 +51,14 @@ def labelled(methods: Methods) -> dict[str, Solver]:
     return {label: resolve(curve.method) for label, curve in curves_of(methods).items()}
 
 
-def described(methods: Methods) -> dict[str, Any]:
-    """Return each curve's method and settings, for a study's record."""
+def described(methods: Methods, points: Sequence[Mapping[str, Line]] = ()) -> dict[str, Any]:
+    """Return each curve's method and settings, for a study's record. The points say which weights ran."""
+
+    def settings(label: str, method: Solver) -> dict[str, Any]:
+        return settings_of(method, *(lines[label][0].first for lines in points))
+
     return {
-        label: {"method": curve.method_name, **(settings_of(curve.method) if curve.method else {})}
+        label: {"method": curve.method_name, **(settings(label, curve.method) if curve.method else {})}
         | ({"overrides": recordable(curve.overrides)} if curve.overrides else {})
         for label, curve in curves_of(methods).items()
     }

@@ -68,14 +68,14 @@ def _source_columns(source: Source) -> Row:
     return _merged(own, _system_columns(first) | rates)
 
 
-def study_settings(source: Generated, methods: Methods) -> dict[str, Any]:
+def study_settings(source: Generated, methods: Methods, points: Sequence[Mapping[str, Line]] = ()) -> dict[str, Any]:
     """Return the record of a study: its seed, its number of channels, its scenario and its methods."""
     words, scenario = key_words(source.key), scenario_of(source)
     return {
         "seed": words[-1] if not any(words[:-1]) else "key " + " ".join(map(str, words)),
         "realizations": source.count,
         "scenario": recordable(vars(scenario)) if scenario else {"function": name_of(source.scenario)},
-        "methods": comparison.described(methods),
+        "methods": comparison.described(methods, points),
     }
 
 
@@ -135,7 +135,7 @@ class Sweep:
                 comparison.prepare(self.source.key, coming, runner, pad=True)
             rows += self._rows_at(value, plan, lines, runner, baselines)
         columns = dict.fromkeys(name for row in rows for name in row)
-        record = study_settings(self.source, plan.curves)
+        record = study_settings(self.source, plan.curves, plan.points)
         record.update(over=self.over, values=self.shown)
         record["scenario"] |= recordable(self.shared_settings.typed)
         return Table([{name: row.get(name) for name in columns} for row in rows], record)

@@ -80,7 +80,7 @@ class TrainingData:
         return contents
 
     def recipe(self) -> list[dict[str, object]]:
-        """The same as `contents`, but for a mixture, whose last digits differ between processors and so are left out."""
+        """The same as `contents`, except that a mixture goes by its key, since its digits differ between processors."""
         if self.mixture is None:
             return self.contents()
         return [{"mixture": key_words(self.mixture.key), "realizations": self.sources[0].count}]

@@ -16,7 +16,7 @@ from psagml.backend.devices import ceil_div
 from psagml.backend.identity import key_words
 from psagml.backend.meshes import apart_from_the_mesh
 from psagml.errors import InputError, as_python_scalar, require_count, require_positive
-from psagml.files.atomic import PathLike, check_writable
+from psagml.files.formats.atomic import PathLike, check_writable
 from psagml.methods.base import Learned, Solver
 from psagml.methods.registry import METHODS, check_key, is_learned, name_of, resolve, save_method
 from psagml.runner.progress import Arrays, Progress

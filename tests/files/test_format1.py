@@ -4,7 +4,6 @@ import re
 import shutil
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -99,7 +98,10 @@ def test_an_unfinished_training_carries_on_to_as_good_an_end(cli, monkeypatch, n
 
     Each pair here is what it computed on one processor, with this suite's JAX settings, so the digest is pinned.
     """
-    monkeypatch.setattr("psagml.training.state.Weights", lambda *_: SimpleNamespace(digest=digest))
+    described = psagml.files.compat.format_1_training
+    monkeypatch.setattr(
+        "psagml.files.compat.format_1_training", lambda work, contents, _: described(work, contents, digest)
+    )
     shutil.copytree(next((FORMAT1 / f"unfinished-train-{name}").iterdir()), f"w.progress/{folder}")
     work = "--steps 5 --realizations 10 --meta-steps 12 --batch-size 2"
     status, out, err = cli(f"train {TINY} --method {name} {settings} {work} --out w")

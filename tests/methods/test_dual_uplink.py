@@ -66,6 +66,25 @@ def test_the_downlink_has_the_uplinks_rates(surface):
         np.testing.assert_allclose(time * nats / np.log(2), oracle.rates(problem, W * power**0.5, *v), 1e-3)
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"direct": True, "users_t": 2, "user_antennas": 2},
+        {"direct": True, "reflects": np.random.default_rng(0).random((3, 6)) < 0.5},
+    ],
+    ids=["plain", "antennas", "reflects"],
+)
+def test_the_tuned_channels_are_the_plain_one(settings, float64):
+    problem = oracle.problem(power=3.0, noise_power=0.2, **settings)
+    v = jnp.asarray(oracle.gaussian(np.random.default_rng(1), 2, 6))
+    plain = psagml.composite_channel(problem, *v) * np.sqrt(3.0 / 0.2)
+    link = Link.of(prepare_problem(problem))
+    np.testing.assert_allclose(link.channel(v), plain, 1e-12)
+    packed = uplink.Paths.of(link).channel(jnp.concatenate([v.real, v.imag]))
+    np.testing.assert_allclose(packed, np.hstack([plain.real, plain.imag]), 1e-11)
+
+
 def test_a_wrong_shape_inside_the_core_is_caught():
     paths = jax.jit(lambda problem: uplink.Paths.of(Link.of(prepare_problem(problem))))(oracle.problem())
     with pytest.raises(AssertionError, match="Chex"):

@@ -13,7 +13,7 @@ import scipy.linalg
 from oracle import KEY
 
 import psagml
-from psagml.methods.general.swarm_start import swarmed
+from psagml.methods.general.swarm_start import swarm_bests
 from psagml.optim import corrected_adam
 from psagml.optim.multistart import Landscape, Reading
 from psagml.systems.typical import CASES, LEFT_OUT
@@ -52,7 +52,7 @@ def test_the_swarm_finds_the_best_point_near_a_bound():
 
     particles = jnp.asarray(np.random.default_rng(0).uniform(0, 5, (2, 20)), np.float32)
     landscape = Landscape(read, jnp.ones(1), lambda points: points, None)
-    x, y = swarmed(KEY, landscape, particles, np.tile([0.6, 1.5, 1.5], (60, 1)))[:, 0]
+    x, y = swarm_bests(KEY, landscape, particles, np.tile([0.6, 1.5, 1.5], (60, 1)))[:, 0]
     grid = np.linspace(1, 3, 2001)
     wanted = grid[np.argmax(-((grid - 3) ** 2) / 30 - np.log((1 + 100 * grid) / 101) ** 2 / 2)]
     np.testing.assert_allclose([x, y], [wanted, 3], 0.01)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -8,13 +10,13 @@ from jax.flatten_util import ravel_pytree
 from oracle import KEY
 
 import psagml
-from psagml.optim import learned, meta
+from psagml.optim import lstm, meta
 
 
 @pytest.fixture(scope="module")
 def params():
     rng = np.random.default_rng(0)
-    shapes = jax.eval_shape(learned.init_direct, KEY)
+    shapes = jax.eval_shape(lstm.init_paper_lstm, KEY)
     return jax.tree.map(lambda leaf: 0.3 * rng.standard_normal(leaf.shape, np.float32), shapes)
 
 
@@ -23,7 +25,7 @@ def test_the_paper_rule_is_a_standard_lstm_on_the_sign_log_gradient(params):
     for gate, rows in zip("ifgo", np.split(np.arange(128), 4), strict=True):
         cell[f"i{gate}"] = {"kernel": params["input_kernel"][rows].T}
         cell[f"h{gate}"] = {"kernel": params["hidden_kernel"][rows].T, "bias": params["bias"][rows, 0]}
-    rule = learned.direct_lstm(params, 0.05)
+    rule = lstm.paper_lstm(params, 0.05)
     state, memory = rule.init(jnp.zeros(5)), (jnp.zeros((5, 32)),) * 2
     for uphill in 20 * np.random.default_rng(1).standard_normal((3, 5), np.float32):
         step, state = jax.jit(rule.update)(-uphill, state)
@@ -38,10 +40,13 @@ def test_the_meta_gradient_is_first_order_unless_asked(params):
     def objective(curvature, point):
         return -curvature * jnp.sum((point - 1) ** 2)
 
-    start, task = jnp.array([0.0, 3.0]), meta.Task(objective, lambda p, _: learned.direct_lstm(p, 2.0), (3,), 3, 3)
+    start = jnp.array([0.0, 3.0])
+    task = meta.AscentTask(
+        objective=objective, build=lambda p, _: lstm.paper_lstm(p, 2.0), horizons=(3,), unroll=3, validation_steps=3
+    )
 
     def plain_loss(params, detach):
-        rule, point, values = task.rule(params, 3), start, []
+        rule, point, values = task.build(params, 3), start, []
         state = rule.init(start)
         for _ in range(3):
             step, state = rule.update(detach(-jax.grad(objective, 1)(2.0, point)), state)
@@ -49,10 +54,10 @@ def test_the_meta_gradient_is_first_order_unless_asked(params):
             values.append(objective(2.0, point))
         return -sum(values) / 3
 
-    episode = meta.Episode(2.0, start, task.rule(params, 3).init(start), jnp.array(0), jnp.array(3))
+    episode = meta.Episode(2.0, start, task.build(params, 3).init(start), jnp.array(0), jnp.array(3))
     losses = (
-        lambda params: meta.unroll(params, task, episode)[0],
-        lambda params: meta.unroll(params, task._replace(second_order=True, unroll=5), episode)[0],
+        lambda params: task.meta_loss(params, episode)[0],
+        lambda params: dataclasses.replace(task, second_order=True, unroll=5).meta_loss(params, episode)[0],
         lambda params: plain_loss(params, jax.lax.stop_gradient),
         lambda params: plain_loss(params, lambda gradient: gradient),
     )

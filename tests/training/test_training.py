@@ -9,13 +9,13 @@ import psagml
 from psagml import InputError
 from psagml.forms import program_form
 from psagml.methods.link import Link
-from psagml.optim.meta import Task
+from psagml.optim.meta import AscentTask
 from psagml.runner.progress import Progress
 from psagml.runner.sources import Stored, for_device
 from psagml.training import data as training_data
 from psagml.training import steps as training_steps
 from psagml.training.mixture import Mixture
-from psagml.training.state import Form, Standing, find_run, restored, stored
+from psagml.training.state import Checkpoint, Settings, Setup, find_run, restored, stored
 
 SMALL = psagml.Scenario(elements=8, antennas=8, channel="rayleigh", snr_db=-5.0)
 SHORT = psagml.PsaGml(particles=4, iterations=3, steps=24)
@@ -47,8 +47,10 @@ def test_a_run_is_found_again_when_the_processor_rounds_otherwise(tmp_path, monk
         problems = oracle.problem(batch=4, power=rounding)
         monkeypatch.setattr(training_data, "mixed_problems", lambda *_: [problems])
         data = training_data.TrainingData(KEY, Mixture(jax.random.key(seed), 4), 4)
-        form = Form(SHORT, jax.tree.map(lambda leaf: leaf * rounding, SHORT.params), True, {"meta_steps": 9})
-        return find_run(KEY, [form], data, Progress(tmp_path))[1:]
+        setup = Setup(
+            SHORT, jax.tree.map(lambda leaf: leaf * rounding, SHORT.params), True, Settings([0, 0], 9, 1, 0.1)
+        )
+        return find_run(KEY, [setup], data, Progress(tmp_path))[1:]
 
     Progress(tmp_path).save(found(1.0)[0], "state", {"step": np.array(6)})
     assert found(1 + 1e-6)[1] == {"step": 6}
@@ -60,7 +62,7 @@ def test_a_run_is_found_again_when_the_processor_rounds_otherwise(tmp_path, monk
 def test_a_stored_state_keeps_all_but_the_episodes_that_no_longer_fit(numbered):
     def standing(fill, episode, params=2):
         state = training_steps.State({"w": np.full(params, fill)}, (np.full(2, fill + 1),), [episode])
-        return Standing(state, {"w": np.full(params, fill + 2)}, 2 * int(fill), int(fill))
+        return Checkpoint(state, {"w": np.full(params, fill + 2)}, 2 * int(fill), int(fill))
 
     before = standing(3.0, {"point": np.ones(4)})
     saved = stored(before)
@@ -76,7 +78,7 @@ def test_a_stored_state_keeps_all_but_the_episodes_that_no_longer_fit(numbered):
 def test_episodes_of_format_2_are_kept_under_their_new_name():
     def standing(name, fill):
         state = training_steps.State({"precoder": np.full(2, fill)}, (), [{name: np.full(4, fill)}])
-        return Standing(state, state.params, 0, 0)
+        return Checkpoint(state, state.params, 0, 0)
 
     found = restored(stored(standing("precoder", 3.0)), standing("log_powers", 0.0))
     np.testing.assert_equal(found, standing("log_powers", 3.0))
@@ -95,7 +97,14 @@ def test_psa_gml_plus_trains_on_a_function_of_which_nothing_is_kept(tmp_path):
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])
 def test_validation_reports_the_score_of_the_best_point(form):
     link = jax.vmap(Link.of)(for_device(Stored(oracle.problem(weights=np.ones(3))).take(np.zeros(2, int))))
-    task = Task(lambda _, x: -((x - 1) ** 2), lambda size, _: optax.sgd(size), (1,), 1, 1, score=lambda _, x: 10 * x)
+    task = AscentTask(
+        objective=lambda _, x: -((x - 1) ** 2),
+        build=lambda size, _: optax.sgd(size),
+        horizons=(1,),
+        unroll=1,
+        validation_steps=1,
+        score=lambda link, run: link.total_weight * 10 * run.best,
+    )
     with program_form(form):
         assert training_steps.validator(task, [(link, np.zeros(2, np.float32))])(0.25) == [3 * 10 * 0.5]
 
@@ -110,7 +119,13 @@ def test_the_number_of_devices_does_not_change_the_training(monkeypatch):
     def rule(step_sizes, _):
         return optax.stateless(lambda gradient, _: -step_sizes * gradient)
 
-    task = Task(lambda centre, point: -((point - centre) ** 2).sum(), rule, (2, 4), unroll=2, validation_steps=2)
+    task = AscentTask(
+        objective=lambda centre, point: -((point - centre) ** 2).sum(),
+        build=rule,
+        horizons=(2, 4),
+        unroll=2,
+        validation_steps=2,
+    )
     pools, optimizer = [tuple(np.random.default_rng(0).standard_normal((2, 9, 2), np.float32))], optax.sgd(0.02)
     first = training_steps.initial_state(KEY, task, optimizer, np.zeros(2, np.float32), pools, 3)
     on_two = training_steps.training_steps(task, optimizer, 3)(first, pools, KEY, 0, 6).params

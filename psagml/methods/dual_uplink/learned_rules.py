@@ -16,23 +16,20 @@ from psagml.methods.dual_uplink.uplink import Paths
 from psagml.methods.link import Link
 from psagml.optim.gated_lstm import init_gated_lstm
 from psagml.optim.meta import Task
-from psagml.optim.rule import LearnedRule as Rule
+from psagml.optim.rule import LearnedRule
 
 _STARTS_IN_TRAINING = 6  # enough that the table learns to spread its starts, as suits a search that keeps the best
 
 
-class LearnedRule(NamedTuple):
+class SearchRule(NamedTuple):
     """A learned rule, with how the search runs it and how it is trained."""
 
-    learned_rule: Rule  # for one run from a random start
-    rule: Callable[[PyTree, Run], optax.GradientTransformation]  # the same, for a run of any stage
+    learned_rule: LearnedRule  # for one run from a random start
+    for_run: Callable[[PyTree, Run], optax.GradientTransformation]  # the same, for a run of any stage
     task: Callable[[], Task]
     training_start: Callable[[PRNGKeyArray, Link], Point]
     learning_rate: float  # of meta-training
     plain_only: bool  # whether it takes nothing but the plain WSR of single antennas
-
-    def init_params(self, key: PRNGKeyArray) -> PyTree:
-        return self.learned_rule.init(key)
 
 
 def _heavy_ball(table: PyTree, steps: Array | int) -> optax.GradientTransformation:
@@ -47,9 +44,9 @@ def _table_task() -> Task:
     return training.best_of_several(one_start)
 
 
-TABLE = LearnedRule(
-    learned_rule=Rule(init=lambda key: rules.untrained_table(), build=_heavy_ball),
-    rule=rules.tabled,
+TABLE = SearchRule(
+    learned_rule=LearnedRule(init=lambda key: rules.untrained_table(), build=_heavy_ball),
+    for_run=rules.tabled,
     task=_table_task,
     training_start=lambda key, link: starts.at_random(key, Paths.of(link), _STARTS_IN_TRAINING),
     learning_rate=2e-2,
@@ -70,9 +67,9 @@ def _one_start(key: PRNGKeyArray, link: Link) -> Point:
     return jax.tree.map(lambda leaf: leaf[0], starts.at_random(key, Paths.of(link), 1))
 
 
-GATED_LSTM = LearnedRule(
-    learned_rule=Rule(init=_init_lstms, build=rules.gated),
-    rule=lambda params, run: rules.gated(params, run.steps, run.step_scale),
+GATED_LSTM = SearchRule(
+    learned_rule=LearnedRule(init=_init_lstms, build=rules.gated),
+    for_run=lambda params, run: rules.gated(params, run.steps, run.step_scale),
     task=_lstm_task,
     training_start=_one_start,
     learning_rate=5e-3,
@@ -80,6 +77,6 @@ GATED_LSTM = LearnedRule(
 )
 
 
-def rule_of(params: PyTree) -> LearnedRule:
+def rule_of(params: PyTree) -> SearchRule:
     """The rule that these parameters are for."""
     return GATED_LSTM if rules.LSTM_BLOCKS[0] in params else TABLE

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,8 +34,9 @@ from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 from psagml.model.surfaces import as_coordinates
 from psagml.numerics.linalg import scale
-from psagml.optim import learned
+from psagml.optim.gated_lstm import gated_lstm
 from psagml.optim.meta import Task
+from psagml.optim.rule import LearnedRule
 
 LSTM_WEIGHTS = "structured-lstm"
 
@@ -120,7 +120,7 @@ class Structured(Search, Learned):
     network = "structured"
 
     @property
-    def _learned(self) -> learned_rules.LearnedRule:
+    def _learned(self) -> learned_rules.SearchRule:
         return learned_rules.rule_of(self.params)
 
     @property
@@ -133,10 +133,11 @@ class Structured(Search, Learned):
         return super().refusal(problem)
 
     def rule(self, run: Run) -> optax.GradientTransformation:
-        return self._learned.rule(self.params, run)
+        return self._learned.for_run(self.params, run)
 
-    def init_params(self, key: PRNGKeyArray) -> dict[str, Any]:
-        return self._learned.init_params(key)
+    @property
+    def learned_rule(self) -> LearnedRule:
+        return self._learned.learned_rule
 
     def task(self) -> Task:
         return self._learned.task()
@@ -188,4 +189,4 @@ def lstm_optimizer(steps: int, step_size: float = 0.1) -> optax.GradientTransfor
     require_count("steps", steps)
     require_positive("step_size", step_size)
     params = shipped_weights(LSTM_WEIGHTS).params["surface"]
-    return learned.gated_lstm(params, steps, step_size, momentum=0.8, floor=0.1, decay=2.0)
+    return gated_lstm(params, steps, step_size, momentum=0.8, floor=0.1, decay=2.0)

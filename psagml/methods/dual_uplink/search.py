@@ -145,7 +145,7 @@ class _Finals(NamedTuple):
 
 
 def _in_series(ascend: _Ascend, pool: Candidate, stages: Sequence[Stage]) -> _Finals:
-    def run_next(state: tuple[Candidate, Array], stage: Array) -> tuple[tuple[Candidate, Array], tuple[Array, Array]]:
+    def run_next(state: tuple[Candidate, Array], stage: Array) -> tuple[tuple[Candidate, Array], PyTree]:
         pool, stages_passed = state
         index = pool.merit.best(among=stages_passed == stage)
         found, history = ascend(pool.take(index), stage)

@@ -14,18 +14,20 @@ from psagml.methods.dual_uplink.method import Structured
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.relaxations import simpler_solution
 from psagml.methods.general.search import search
+from psagml.methods.general.training import LearnsInGeneralSearch, updates_in
 from psagml.methods.general.tuning import TUNING, Tuning
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 from psagml.numerics.linalg import matmul
-from psagml.optim.multistart import LANES, Landscape, Rule
+from psagml.optim.multistart import LANES, Landscape, Rule, Stage
+from psagml.optim.rule import LearnedRule
 from psagml.physics.combine import for_each_slot
 from psagml.physics.slots import joined_design
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class General(Method):
+class General(LearnsInGeneralSearch):
     """A gradient search from many starts, for any system, objective and bounds.
 
     Attributes:
@@ -33,7 +35,8 @@ class General(Method):
             search does not also begin from the solution of a simpler problem.
         steps: Steps of the finishing stage. The earlier stages grow and shrink with it.
         rule: Any optax optimizer, in place of tuned Adam. It sees one real vector, in which 0.1 is a bold step, and
-            the search shrinks its steps as it goes.
+            the search shrinks its steps as it goes. Or a `LearnedRule`, which `train` can fit to your problems.
+        weights: Those of a `LearnedRule`, from `train` or `load_method`. Without them, it is untrained.
     """
 
     name = "general"
@@ -43,12 +46,13 @@ class General(Method):
     tuning: ClassVar[Tuning] = TUNING
     starts: int | None = None
     steps: int | None = None
-    rule: optax.GradientTransformation | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.rule is not None and not isinstance(self.rule, optax.GradientTransformation):
-            raise InputError(f"rule must be an optax optimizer, such as optax.adam(0.1), not {self.rule!r}")
+        if self.rule is not None and not isinstance(self.rule, optax.GradientTransformation | LearnedRule):
+            raise InputError(
+                f"rule must be an optax optimizer, such as optax.adam(0.1), or a LearnedRule, not {self.rule!r}"
+            )
 
     def population(self, problem: object) -> int:
         return LANES
@@ -73,10 +77,13 @@ class General(Method):
             start = None if self.starts == 1 or held is not None else self.simpler(key, problem)
         else:
             stages = tuning.carrying_on(steps)
-        return search(jax.random.fold_in(key, 2), coordinates, self.rule_for(coordinates), stages, start, self.begin)
+        rule = self.rule_for(coordinates, stages)
+        return search(jax.random.fold_in(key, 2), coordinates, rule, stages, start, self.begin)
 
-    def rule_for(self, coordinates: Coordinates) -> Rule:
-        return self.rule or self.tuning.adam()
+    def rule_for(self, coordinates: Coordinates, stages: list[Stage]) -> Rule:
+        if self.is_learned:
+            return self.rule_with(self.params, coordinates, updates_in(stages))
+        return self.rule if isinstance(self.rule, optax.GradientTransformation) else self.tuning.adam()
 
     def begin(self, key: PRNGKeyArray, coordinates: Coordinates, landscape: Landscape, points: Array) -> Array:
         """The starts, given random ones."""

@@ -81,7 +81,7 @@ class PsaGmlPlus(PsaGml):
             weights=weights,
             particles=self.particles,
             schedule=tuple(map(tuple, self.swarm_schedule().tolist())),
-            step_factor=self.step_factor,
+            step_factor=self.output_scale / PsaGmlPlus.output_scale,
         )
 
     def learner(self) -> Learned:
