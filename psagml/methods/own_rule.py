@@ -13,7 +13,7 @@ from flax import traverse_util
 from jaxtyping import Array, PRNGKeyArray
 
 from psagml.aliases import PyTree
-from psagml.errors import InputError
+from psagml.errors import InputError, first_line
 from psagml.files.weights import Weights
 from psagml.methods.base import Learned
 from psagml.model.problem import Problem
@@ -102,17 +102,13 @@ def _by_name(params: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="/") or "value": leaf for path, leaf in leaves}
 
 
-def _first_line(error: Exception) -> str:
-    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-
-
 def _parameter_shapes(rule: LearnedRule) -> PyTree:
     """The shapes and types of what the rule's `init` gives, which must be real arrays."""
     try:
         shapes = jax.eval_shape(lambda: rule.init(jax.random.key(0)))
     except Exception as error:
         raise InputError(
-            f"init(key) of your rule must be written in JAX, and return a pytree of arrays ({_first_line(error)})"
+            f"init(key) of your rule must be written in JAX, and return a pytree of arrays ({first_line(error)})"
         ) from error
     if not jax.tree.leaves(shapes):
         raise InputError("init(key) of your rule returned no parameters, so there is nothing to learn")
@@ -149,7 +145,9 @@ def _in_types_of(tree: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(cast, tree, like)
 
 
-def optimizer_of(rule: LearnedRule, params: PyTree, steps: int, factor: float = 1.0) -> optax.GradientTransformation:
+def optimizer_of(
+    rule: LearnedRule, params: PyTree, steps: int, factor: float = 1.0
+) -> optax.GradientTransformationExtraArgs:
     """The optimizer of a user's rule, with its steps times `factor`.
 
     Its steps and its state keep their types, as a loop needs, even if its parameters have more digits than the point.
@@ -174,7 +172,7 @@ def _one_step(
     rule: LearnedRule, steps: int, extra: Callable[[PyTree], dict[str, Any]], point: PyTree, params: PyTree
 ) -> tuple[Array, PyTree]:
     """A step and the next state, after the sum of their entries, whose slope shows any custom derivative."""
-    optimizer: Any = optimizer_of(rule, params, steps)
+    optimizer = optimizer_of(rule, params, steps)
     gradient = jax.tree.map(jnp.sin, point)  # any values other than the point's own will do
     results = optimizer.update(gradient, optimizer.init(point), point, **extra(gradient))
     reals = [leaf for leaf in jax.tree.leaves(results) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
@@ -210,5 +208,5 @@ def digest_of_rule(
     except Exception as error:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), point)
         raise InputError(
-            f"your rule cannot take a differentiable step on a point of shape {shapes} ({_first_line(error)})"
+            f"your rule cannot take a differentiable step on a point of shape {shapes} ({first_line(error)})"
         ) from error

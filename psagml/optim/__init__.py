@@ -4,7 +4,7 @@ Searches:
 
     ascent.py           gradient ascent with any optax optimizer. Read this first
     swarm.py            the particle swarm of the PSA-GML paper
-    multistart.py       many starts that climb under bounds, and compete
+    multistart/         many starts that climb under bounds, and compete
     lagrangian.py       the penalties and multipliers of those bounds
     evolution.py        evolution strategies, for settings that have no useful gradient
 

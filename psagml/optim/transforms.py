@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 
 from psagml.aliases import PyTree
 from psagml.errors import InputError
+from psagml.optim.ascent import select
 
 _TINY = 1e-30  # keeps zeros at zero when they are normalised
 
@@ -30,6 +32,20 @@ def for_blocks(rules: Mapping[str, optax.GradientTransformation]) -> optax.Gradi
         return moves, next_state
 
     return optax.GradientTransformation(init, update)
+
+
+def restarting(rule: optax.GradientTransformationExtraArgs, steps: int) -> optax.GradientTransformation:
+    """The optimizer that begins the rule anew, from the point that it has reached, after every `steps` updates."""
+
+    def init(point: PyTree) -> PyTree:
+        return jnp.zeros((), jnp.int32), rule.init(point)
+
+    def update(gradient: PyTree, state: PyTree, params: PyTree = None, **extra: Any) -> tuple[PyTree, PyTree]:
+        taken, inner = select(state[0] < steps, state, init(params))
+        moves, inner = rule.update(gradient, inner, params, **extra)
+        return moves, (taken + 1, inner)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def unit_columns(vectors: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:

@@ -19,6 +19,7 @@ from psagml.backend.identity import fingerprint
 from psagml.forms import quick_compile_options
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.search import search
+from psagml.methods.general.stages import stages_for
 from psagml.methods.general.tuning import TUNING
 from psagml.methods.paper import PsaGmlPlus
 from psagml.methods.paper.any_system import corrected_rule
@@ -64,12 +65,13 @@ def _adam(settings: PyTree, coordinates: Coordinates) -> optax.GradientTransform
 def _searcher(rule_for: Callable[[PyTree, Coordinates], PyTree], begin: PyTree = None) -> Searcher:
     """Return a timed search with the rule that `rule_for` builds, from random starts or from those that `begin` makes.
 
-    No simpler problem's solution is among the starts, so that the rule does all the work.
+    No simpler problem's solution is among the starts, and missed bounds are not rescued, so that the rule does all the
+    work.
     """
 
     def one(settings: PyTree, lengths: PyTree, problem: Problem, index: PyTree) -> PyTree:
         coordinates = Coordinates(problem, TUNING)
-        stages = TUNING.stages_for(coordinates, None, 0)
+        stages = stages_for(coordinates, None, 0, rescues=False)
         # With a last stage of no steps, one program serves every budget.
         stages = [*(stage._replace(steps=lengths[n]) for n, stage in enumerate(stages)), stages[-1]]
         design = search(jax.random.key(index), coordinates, rule_for(settings, coordinates), stages, begin=begin).design
@@ -82,7 +84,7 @@ def _searcher(rule_for: Callable[[PyTree, Coordinates], PyTree], begin: PyTree =
         return jax.lax.map(lambda pair: one(settings, lengths, *pair), pairs, batch_size=4)
 
     def run(settings: PyTree, steps: int, problems: Problem) -> Measurement:
-        stages = TUNING.stages_for(Coordinates(jax.tree.map(jnp.asarray, problems[0]), TUNING), None, steps)
+        stages = stages_for(Coordinates(jax.tree.map(jnp.asarray, problems[0]), TUNING), None, steps, rescues=False)
         started = time.perf_counter()
         values = np.asarray(program(settings, np.array([stage.steps for stage in stages], np.int32), problems))
         return Measurement(values, 1e3 * (time.perf_counter() - started) / len(values))

@@ -16,13 +16,16 @@ from psagml.aliases import PyTree
 from psagml.files.weights import Weights
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.landscape import gain_of, landscape_of, limits_of
-from psagml.methods.general.search import random_points, search, shortfall_of
+from psagml.methods.general.search import search, shortfall_of
+from psagml.methods.general.stages import opening_stages
+from psagml.methods.general.starts import random_points
 from psagml.methods.general.tuning import TUNING
 from psagml.methods.own_rule import OWN_RULE_IN_GENERAL_SEARCH, TakesRule, digest_of_rule, optimizer_of
 from psagml.model.problem import Problem
 from psagml.optim import multistart
 from psagml.optim.meta import Episode, Task
-from psagml.optim.multistart import LANES, Climbers, Rule, Stage
+from psagml.optim.multistart import LANES, Population, Rule, Stage, When
+from psagml.optim.transforms import restarting
 from psagml.physics.slots import slot_problem
 from psagml.scoring.feasibility import judged_metrics
 from psagml.scoring.scores import score_design
@@ -37,8 +40,8 @@ _LEAST_SQUARE = 1e-20  # keeps the direction of a zero gradient finite
 
 
 def updates_in(stages: Sequence[Stage]) -> int:
-    """How often the rule is called for a start that goes through all the stages. Each has one pass more than steps."""
-    return sum(stage.steps + 1 for stage in stages)
+    """How often the rule is called for a start that goes through all stages, but for those that rescue its bounds."""
+    return sum(stage.steps + 1 for stage in stages if stage.when == When.ALWAYS)
 
 
 class Start(NamedTuple):
@@ -48,9 +51,9 @@ class Start(NamedTuple):
     limits: Float[Array, " bounds+1"]  # those of the bounds, after a 0 that keeps the array from being empty
 
 
-def _setting_at(taken: Array, horizon: Array, lanes: Float[Array, " lanes"]) -> multistart.Setting:
+def _setting_at(taken: Array, horizon: Array, lanes: Float[Array, " lanes"]) -> multistart.StepSettings:
     """The search's setting after `taken` steps, with all its stages squeezed into `horizon` steps."""
-    stages = TUNING.stages(LANES, _PROPORTIONAL_STEPS, discrete=False, rounds=0)
+    stages = opening_stages(TUNING, LANES, _PROPORTIONAL_STEPS, discrete=False, rounds=0)
     boundaries = np.cumsum([0, *(stage.steps for stage in stages)])
     place = (taken / horizon * boundaries[-1]).astype(lanes.dtype)
     number = jnp.minimum((place >= boundaries[1:]).sum(), len(stages) - 1)
@@ -60,7 +63,7 @@ def _setting_at(taken: Array, horizon: Array, lanes: Float[Array, " lanes"]) -> 
 
 
 def _validation_stages() -> list[Stage]:
-    return TUNING.stages(LANES, _VALIDATION_STEPS, discrete=False, rounds=0)
+    return opening_stages(TUNING, LANES, _VALIDATION_STEPS, discrete=False, rounds=0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +77,7 @@ class GeneralSearchTask(Task):
     rule_with: Callable[[PyTree, Coordinates, int], Rule]
     horizons: tuple[int, ...]
 
-    def first_state(self, params: PyTree, context: Problem, start: Start, horizon: Array) -> Climbers:
+    def first_state(self, params: PyTree, context: Problem, start: Start, horizon: Array) -> Population:
         rule = self.rule_with(params, Coordinates(context, TUNING), max(self.horizons))
         return multistart.init(len(start.limits) - 1, start.points, multistart.first_state(rule, start.points))
 
@@ -84,13 +87,13 @@ class GeneralSearchTask(Task):
         landscape = landscape_of(coordinates)
         rule = self.rule_with(params, coordinates, max(self.horizons))
 
-        def step(climbers: Climbers, taken: Array) -> tuple[Climbers, Array]:
+        def step(population: Population, taken: Array) -> tuple[Population, Array]:
             setting = _setting_at(taken, episode.horizon, jnp.arange(LANES, dtype=coordinates.dtype))
-            after, seen = multistart.step(landscape, rule, climbers, setting)
+            after, record = multistart.step(landscape, rule, population, setting)
             # To first order the loss is gradient · points, where only the points depend on the parameters. The
             # gradient has unit length, or the steep first steps would drown the late ones, which decide the result.
-            direction = seen.gradient * jax.lax.rsqrt((seen.gradient**2).sum(0, keepdims=True) + _LEAST_SQUARE)
-            return after, (direction * climbers.points).sum()
+            direction = record.gradient * jax.lax.rsqrt((record.gradient**2).sum(0, keepdims=True) + _LEAST_SQUARE)
+            return after, (direction * population.points).sum()
 
         last, losses = jax.lax.scan(step, episode.rule_state, episode.taken + jnp.arange(UNROLL))
         return losses.mean(), episode._replace(taken=episode.taken + UNROLL, rule_state=last)
@@ -120,14 +123,20 @@ class LearnsInGeneralSearch(TakesRule):
     def is_learned(self) -> bool:
         return self.own_rule is not None
 
+    @property
+    def step_factor(self) -> float:
+        """A factor on the rule's steps."""
+        return 1.0
+
     def rule_with(self, params: PyTree, coordinates: Coordinates, steps: int) -> Rule:
         """The search's rule, for starts that get this many updates."""
         assert self.own_rule is not None
-        return optimizer_of(self.own_rule, params, steps)
+        # A search that has missed its bounds goes on for longer, by when a rule's steps may have faded to nothing.
+        return restarting(optimizer_of(self.own_rule, params, steps, self.step_factor), steps)
 
     def rule_digest(self, problem: Problem) -> str | None:
         assert self.own_rule is not None
-        full_search = TUNING.stages(LANES, TUNING.steps, discrete=False)
+        full_search = opening_stages(TUNING, LANES, TUNING.steps, discrete=False)
         step_counts = [updates_in(_validation_stages()), _OWN_RULES_HORIZON, updates_in(full_search)]
         point = jax.ShapeDtypeStruct((4 * problem.elements,), "float32")
         return digest_of_rule(self.own_rule, step_counts, point, _line_search_keywords)

@@ -14,10 +14,10 @@ from psagml.files.weights import Weights
 from psagml.methods.base import needs
 from psagml.methods.general import General
 from psagml.methods.general.coordinates import Coordinates
-from psagml.methods.general.search import random_points
+from psagml.methods.general.starts import random_points
 from psagml.methods.general.swarm_start import swarm_bests
 from psagml.methods.general.tuning import TUNING
-from psagml.methods.own_rule import OWN_RULE_IN_GENERAL_SEARCH, optimizer_of
+from psagml.methods.own_rule import OWN_RULE_IN_GENERAL_SEARCH
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.optim.corrected_adam import corrected_adam, corrected_adam_optimizer, init_corrections
@@ -83,17 +83,21 @@ class SwarmThenLstm(General):
     Attributes:
         particles: The swarm's size.
         schedule: The swarm's coefficients at each iteration.
-        step_factor: A factor on the rule's steps.
+        factor: A factor on the rule's steps.
     """
 
     network = "psa-gml-plus"
     particles: int
     schedule: tuple[tuple[float, ...], ...]
-    step_factor: float
+    factor: float
 
     @property
     def is_learned(self) -> bool:
         return True
+
+    @property
+    def step_factor(self) -> float:
+        return self.factor
 
     @property
     def shipped_rule(self) -> LearnedRule:
@@ -101,7 +105,7 @@ class SwarmThenLstm(General):
 
     def rule_with(self, params: PyTree, coordinates: Coordinates, steps: int) -> Rule:
         if self.own_rule is not None:
-            return optimizer_of(self.own_rule, params, steps, self.step_factor)
+            return super().rule_with(params, coordinates, steps)
         if _CORRECTIONS in params:
             return corrected_rule(params, coordinates, self.step_factor)
         return _papers_lstms(params, coordinates, self.step_factor)

@@ -8,7 +8,6 @@ import jax
 import optax
 from jaxtyping import Array, PRNGKeyArray
 
-from psagml.files.weights import Weights
 from psagml.methods.base import NEEDS, Learned, Method, needs, shipped_weights
 from psagml.methods.paper.any_system import SwarmThenLstm, are_for_general_search
 from psagml.methods.paper.coordinates import FOLLOWING
@@ -81,7 +80,7 @@ class PsaGmlPlus(PsaGml):
             weights=weights,
             particles=self.particles,
             schedule=tuple(map(tuple, self.swarm_schedule().tolist())),
-            step_factor=self.output_scale / PsaGmlPlus.output_scale,
+            factor=self.output_scale / PsaGmlPlus.output_scale,
         )
 
     def learner(self) -> Learned:
@@ -104,7 +103,6 @@ class PsaGmlPlus(PsaGml):
         if not any(map(needs, problems)):
             return self
         general = self.on_any_system()
-        weights: Weights
         if self.weights is None:
             weights = general.as_weights(jax.device_get(general.init_params(key)))
         else:  # a user's rule moves over to the general search. The paper's LSTMs cannot, and are refused next
