@@ -53,9 +53,7 @@ def effective_limit(xp: ArrayModule, problem: Problem, bound: Bound, shape: tupl
     return xp.where(limit == 0, negligible, limit)
 
 
-def entries_met(
-    xp: ArrayModule, problem: Problem, bound: Bound, value: AnyArray
-) -> Bool[AnyArray, "..."]:
+def entries_met(xp: ArrayModule, problem: Problem, bound: Bound, value: AnyArray) -> Bool[AnyArray, "..."]:
     """Whether each entry of the metric meets the bound, to the tolerance. A NaN never does."""
     limit = effective_limit(xp, problem, bound, xp.shape(value))
     slack = TOLERANCE * xp.where(xp.isfinite(limit), xp.abs(limit), 0)

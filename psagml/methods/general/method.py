@@ -14,12 +14,13 @@ from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.relaxations import simpler_solution
 from psagml.methods.general.search import search
 from psagml.methods.general.stages import stages_for, stages_from_a_design
+from psagml.methods.general.training import LearnsInGeneralSearch, updates_in
 from psagml.methods.general.tuning import TUNING, Tuning
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 from psagml.numerics.linalg import matmul
-from psagml.optim.multistart import LANES, Landscape, Rule
+from psagml.optim.multistart import LANES, Landscape, Rule, Stage
 from psagml.optim.multistart.landscape import Points
 from psagml.optim.multistart.rules import as_optax_rule
 from psagml.physics.combine import for_each_slot
@@ -29,7 +30,7 @@ _SEARCH_STREAM = 2  # folded into the key, apart from the keys that a simpler pr
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class General(Method):
+class General(LearnsInGeneralSearch):
     """A gradient search from many starts, for any system, objective and bounds.
 
     Attributes:
@@ -38,7 +39,8 @@ class General(Method):
             of a simpler problem.
         steps: The steps of the finishing stage, 100 by default. The earlier stages grow and shrink with it.
         rule: Any optax optimizer, in place of tuned Adam. It sees one real vector, in which 0.1 is a bold step, and
-            the search shrinks its steps as it goes.
+            the search shrinks its steps as it goes. Or a `LearnedRule`, which `train` can fit to your problems.
+        weights: Those of a `LearnedRule`, from `train` or `load_method`. Without them, it is untrained.
 
     Example:
         >>> import jax, psagml
@@ -55,11 +57,10 @@ class General(Method):
     tuning: ClassVar[Tuning] = TUNING
     starts: int | None = None
     steps: int | None = None
-    rule: optax.GradientTransformation | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.rule is not None:
+        if self.rule is not None and self.own_rule is None:
             vars(self).update(rule=as_optax_rule(self.rule))
 
     def population(self, problem: object) -> int:
@@ -80,13 +81,13 @@ class General(Method):
             return SearchResult(joined_design(each.design), matmul(problem.weights, each.history) / problem.users)
         coordinates = Coordinates(problem, self.tuning, held)
         steps = self.tuning.steps if self.steps is None else self.steps
-        rule, search_key = self.rule_for(coordinates), jax.random.fold_in(key, _SEARCH_STREAM)
+        search_key = jax.random.fold_in(key, _SEARCH_STREAM)
         if start is not None:
-            return search(
-                search_key, coordinates, rule, stages_from_a_design(coordinates, steps), start, carries_on=True
-            )
+            stages = stages_from_a_design(coordinates, steps)
+            return search(search_key, coordinates, self.rule_for(coordinates, stages), stages, start, carries_on=True)
+        stages = stages_for(coordinates, self.starts, steps)
         simpler = None if self.starts == 1 or held is not None else self.simpler(key, problem)
-        return search(search_key, coordinates, rule, stages_for(coordinates, self.starts, steps), simpler, self.begin)
+        return search(search_key, coordinates, self.rule_for(coordinates, stages), stages, simpler, self.begin)
 
     def _in_slot(
         self, key: PRNGKeyArray, held: Array | None, slot: Problem, start: Design | None, user: Int[Array, ""]
@@ -97,11 +98,13 @@ class General(Method):
             return Structured().find(key, slot, start)
         return self.search(key, slot, start, held)
 
-    # `psa-gml-plus` overrides these three.
+    def rule_for(self, coordinates: Coordinates, stages: list[Stage]) -> Rule:
+        """The update rule of a search with these stages."""
+        if self.is_learned:
+            return self.rule_with(self.params, coordinates, updates_in(stages))
+        return self.rule if isinstance(self.rule, optax.GradientTransformation) else self.tuning.adam()
 
-    def rule_for(self, coordinates: Coordinates) -> Rule:
-        """The update rule."""
-        return self.rule or self.tuning.adam()
+    # `psa-gml-plus` overrides these two.
 
     def begin(self, key: PRNGKeyArray, coordinates: Coordinates, landscape: Landscape, points: Points) -> Points:
         """The starts of a full search, made from these random ones."""
