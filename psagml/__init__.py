@@ -10,6 +10,7 @@ from psagml.files.channels import load_channels, save_channels
 from psagml.files.results import load_result, save_result
 from psagml.methods.baselines.ao import Ao, AoRestarts
 from psagml.methods.baselines.wmmse import Wmmse
+from psagml.methods.design_space import DesignSpace
 from psagml.methods.dual_uplink.method import Structured, StructuredAdam, lstm_optimizer
 from psagml.methods.general import General
 from psagml.methods.paper import PsaGml, PsaGmlPlus, Pso, PsoAdam, PsoSgd, RefineOnly
@@ -54,6 +55,7 @@ __all__ = [
     "Beams",
     "Curve",
     "Design",
+    "DesignSpace",
     "ExtraBeams",
     "Gain",
     "General",

@@ -10,7 +10,16 @@ import shape_checks
 QUICK_XLA = ["--xla_cpu_parallel_codegen_split_count=1"]
 QUICK_XLA += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = " ".join([*QUICK_XLA, os.environ.get("XLA_FLAGS", "")])
-OPTIMISED = ("test_rates", "test_precoders", "test_general", "test_prices", "test_any_system", "test_learned_search", "test_brute_force", "test_outages")
+OPTIMISED = (
+    "test_rates",
+    "test_precoders",
+    "test_general",
+    "test_prices",
+    "test_any_system",
+    "test_learned_search",
+    "test_brute_force",
+    "test_outages",
+)
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 
 jax.config.update("jax_num_cpu_devices", 2)

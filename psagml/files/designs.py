@@ -1,5 +1,6 @@
 """Designs from any source, read to fit given problems."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -84,8 +85,17 @@ def _batch_axis(
     )
 
 
-def read_design(path: PathLike, problems: Problem, rename: dict[str, str], batch_axis: str | None) -> StoredDesign:
-    """Read W, v_t, v_r and the systems' variables for these problems. Unneeded coefficients may be absent."""
+def read_design(
+    path: PathLike,
+    problems: Problem,
+    rename: dict[str, str],
+    batch_axis: str | None,
+    required: Collection[str] | None = None,
+) -> StoredDesign:
+    """Read W, v_t, v_r and the systems' variables for these problems. Unneeded coefficients may be absent.
+
+    `required` has the names that the file must hold, if not all that the problems need.
+    """
     count = fields.realizations(problems)
     own_variables = infer_shapes(problems).variables
     cores = {name: tuple(problems.sizes[axis] for axis in declared(Solution)[name].axes) for name in DESIGN}
@@ -94,7 +104,7 @@ def read_design(path: PathLike, problems: Problem, rename: dict[str, str], batch
         stored = container.variables
         found = names.match(container, (*cores, *CLAIMS), rename)
         found = {name: variable for name, variable in found.items() if stored[variable].size}
-        for name in _required_parts(problems):
+        for name in _required_parts(problems) if required is None else required:
             if name not in found:
                 raise names.missing(container, name)
         axis = _batch_axis(container, found, cores, count, batch_axis)

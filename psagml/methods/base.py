@@ -18,6 +18,7 @@ from psagml.aliases import PyTree
 from psagml.backend.meshes import on_each_device
 from psagml.errors import InputError, as_python_scalar, require_count, require_number, require_positive
 from psagml.files.weights import Weights, read_weights
+from psagml.methods.given import Fixed
 from psagml.methods.link import Link
 from psagml.model.design import Design
 from psagml.model.fields import static_fields
@@ -116,6 +117,10 @@ class Method:
         """The message with which it refuses this part of a problem."""
         return f"{self.name} cannot honour {what}; name no method, and psagml takes structured or general"
 
+    def can_hold(self, problem: Problem, name: str) -> bool:
+        """Whether it can keep the part of a design of this name fixed, and optimise the rest."""
+        return False
+
     def honours(self, problem: Problem) -> bool:
         """Whether it can solve this problem or batch."""
         return self.refusal(problem) is None
@@ -128,19 +133,28 @@ class Method:
 
     # Solving.
 
-    def __call__(self, key: PRNGKeyArray, problem: Problem, start: Design | None = None) -> Solution:
+    def __call__(
+        self, key: PRNGKeyArray, problem: Problem, start: Design | None = None, fixed: Fixed | None = None
+    ) -> Solution:
         """Search for a design, and score it as a differentiable function of the problem."""
         from psagml.methods.derivatives import with_derivatives  # which runs a search itself, and so imports this file
 
         problem = prepare_problem(problem)
-        found = on_each_device(self.find, key, *jax.lax.stop_gradient((problem, start)))
-        return with_derivatives(key, problem, found, self)
+        if fixed:
+            found = on_each_device(self.find_with_fixed, key, *jax.lax.stop_gradient((problem, start, fixed)))
+        else:
+            found = on_each_device(self.find, key, *jax.lax.stop_gradient((problem, start)))
+        return with_derivatives(key, problem, found, self, fixed or {})
 
     def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
         """The design for a prepared problem, not yet scored. A method that needs no `Link` overrides this."""
         self.check(problem)
         link = Link.of(problem)
         return self.design(key, problem, link) if start is None else self.carry_on(key, problem, link, start)
+
+    def find_with_fixed(self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed) -> SearchResult:
+        """As `find`, with these parts of the design held. Only a method that `can_hold` them has it."""
+        raise InputError(f"{self.name} cannot hold {' or '.join(fixed)} fixed")
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         """The search itself. It works on `link`, at unit power and noise, and returns `link.solution(...)`."""

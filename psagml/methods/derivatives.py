@@ -18,8 +18,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from psagml.aliases import PyTree
 from psagml.errors import InputError
 from psagml.methods.base import Method
-from psagml.methods.fixed import Fixed, with_parts
 from psagml.methods.general.prices import priced, zero_for_each
+from psagml.methods.given import Fixed, with_parts
 from psagml.methods.link import Link
 from psagml.model.design import Design
 from psagml.model.fields import arrays, with_arrays
@@ -104,7 +104,10 @@ def _as_constant(problem: Problem, fixed: Fixed, value: Array) -> Array:
 def _only_if_differentiated(
     zero_with_slope: Callable[..., Array], problem: Problem, fixed: Fixed, design: Design, feasible: Array
 ) -> Array:
-    """0. The costly function `zero_with_slope(problem, fixed, design, feasible)` is traced only if a slope is asked for."""
+    """0.
+
+    The costly function `zero_with_slope(problem, fixed, design, feasible)` is traced only if a slope is asked for.
+    """
     return zero_for_each(feasible, problem.weights.dtype)
 
 
@@ -124,7 +127,9 @@ def _lagrangian_slope(
     return _only_if_differentiated(zero_with_slope, problem, fixed, design, feasible)
 
 
-def with_derivatives(key: PRNGKeyArray, problem: Problem, found: SearchResult, method: Method, fixed: Fixed) -> Solution:
+def with_derivatives(
+    key: PRNGKeyArray, problem: Problem, found: SearchResult, method: Method, fixed: Fixed
+) -> Solution:
     """Score a design that a built-in method found for `stop_gradient(problem)`, as a function of the problem itself
     and of the parts of the design that were `fixed`.
     """

@@ -1,4 +1,5 @@
-"""`DesignSpace`: a problem's designs as unconstrained real numbers, with a loss, for users' own networks and optimizers.
+"""`DesignSpace`: a problem's designs as unconstrained real numbers, with a loss, for users' own networks and
+optimizers.
 
 It is the general search's coordinates (`general/coordinates.py`), for one design at a time.
 """
@@ -123,7 +124,7 @@ def _scored(problem: Problem, numbers: Mapping[str, Array]) -> _Scored:
     if not problem.in_slots:
         return _scored_snapshot(problem, numbers)
 
-    def in_slot(slot: Problem, _: None, user: Array) -> _Scored:
+    def in_slot(slot: Problem, _: Design | None, user: Array) -> _Scored:
         own = {name: block[:, user] if name == "surface" else block[user] for name, block in numbers.items()}
         return _scored_snapshot(slot, own)
 
@@ -144,7 +145,10 @@ def _typical_value(problem: Problem) -> Float[Array, ""]:
 
 
 def _objective_loss(problem: Problem, metrics: Metrics, default: Metrics) -> Float[Array, ""]:
-    """Minus the logarithm of the objective. A user's own has no known size or sign, so the default design lends them."""
+    """Minus the logarithm of the objective.
+
+    A user's own has no known size or sign, so the default design lends them.
+    """
     objective, sharpness = objective_of(problem), jnp.asarray(_SHARPNESS, problem.weights.dtype)
     gain = gain_of(problem, metrics, sharpness)
     if not objective.built_in:

@@ -27,6 +27,7 @@ class Goal(NamedTuple):
     power: Float[Array, ""]
     min_rates: Float[Array, " K"] | None
     circuit_power: Float[Array, ""] | None
+    proportions: Float[Array, " K"] | None = None  # in which max-min raises the rates, if not equally
 
 
 @jax.tree_util.register_dataclass

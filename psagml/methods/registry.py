@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeGuard, cast
 
 import jax
@@ -60,15 +60,17 @@ SHIPPED_NAMES = (
 )
 
 
-def default_method(problem: Problem) -> Method:
+def default_method(problem: Problem, fixed: Collection[str] = ()) -> Method:
     """`structured` where that can honour the problem. A user's own objective may not be smooth enough for it."""
-    return Structured() if objective_of(problem).built_in and Structured().honours(problem) else General()
+    structured = Structured()
+    can_hold_all = all(structured.can_hold(problem, name) for name in fixed)
+    return structured if objective_of(problem).built_in and structured.honours(problem) and can_hold_all else General()
 
 
-def resolve(method: Any, problem: Problem | None = None) -> Solver:
-    """A method from its name or class. With a problem, None stands for the default one."""
+def resolve(method: Any, problem: Problem | None = None, fixed: Collection[str] = ()) -> Solver:
+    """A method from its name or class. With a problem, None stands for the default, given what is `fixed`."""
     if method is None and problem is not None:
-        return default_method(problem)
+        return default_method(problem, fixed)
     if isinstance(method, type) and issubclass(method, Method):
         return method()
     if callable(method):
@@ -137,16 +139,24 @@ def settings_of(method: Solver, *problems: Problem, tracks: bool = False) -> dic
 
 
 def check_key(key: PRNGKeyArray) -> None:
+    """Raise `InputError` unless it is one JAX random key, new or old style."""
     typed = hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not hasattr(key, "shape") or len(key.shape) != (0 if typed else 1):
         raise InputError("the first argument must be one JAX random key, such as jax.random.key(0)")
 
 
-def check_method(method: Solver, problem: Problem, takes_start: bool = False) -> None:
+def check_method(method: Solver, problem: Problem, takes_start: bool = False, fixed: Collection[str] = ()) -> None:
+    """Raise `InputError` unless the method can solve the problem, from a start if asked, with these parts fixed."""
     if isinstance(method, Method):
         method.check(problem)
     if takes_start and not getattr(method, "takes_start", False):
         raise InputError(f"{name_of(method)} cannot carry on from a design (start, track); use structured or general")
+    for name in fixed:
+        if not (isinstance(method, Method) and method.can_hold(problem, name)):
+            remedy = "; name no method, or general"
+            if not General().can_hold(problem, name):
+                remedy = " under oma" if problem.in_slots else ", since it is a share of a total that moves"
+            raise InputError(f"{name_of(method)} cannot hold {name} fixed{remedy}")
 
 
 def save_method(path: PathLike, method: Learned) -> None:

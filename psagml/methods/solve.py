@@ -6,7 +6,6 @@ import warnings
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from psagml.backend.cache.memory import call_compiled
@@ -14,14 +13,14 @@ from psagml.backend.meshes import sharded_by_compiler
 from psagml.errors import InputError, is_concrete
 from psagml.forms import quick_compile_options
 from psagml.methods.base import Method, Solver
+from psagml.methods.given import NOTHING_GIVEN, Fixed, Given, checked_given
 from psagml.methods.registry import check_key, check_method, name_of, own_code, resolve
 from psagml.model.design import Design
 from psagml.model.fields import arrays, with_arrays
-from psagml.model.precision import in_native_format, prepare_problem
+from psagml.model.precision import prepare_problem
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_design_shapes, check_shapes
-from psagml.model.solution import DESIGN, SearchResult, Solution
-from psagml.physics.shapes import infer_shapes
+from psagml.model.solution import SearchResult, Solution
 from psagml.scoring import validation
 from psagml.scoring.channel_error import score
 from psagml.scoring.evaluation import evaluate_design
@@ -34,9 +33,12 @@ def scores_itself(method: Solver) -> bool:
     return isinstance(method, Method) and type(method).__call__ is Method.__call__
 
 
-def call(key: PRNGKeyArray, problem: Problem, method: Any, start: Design | None = None) -> Solution:
+def call(key: PRNGKeyArray, problem: Problem, method: Any, given: Given = NOTHING_GIVEN) -> Solution:
     """What a method or a user's function returns for one problem, once its type and shapes are right."""
-    found = method(key, problem) if start is None else method(key, problem, start)
+    if given.fixed:
+        found = method(key, problem, given.start, given.fixed)
+    else:
+        found = method(key, problem) if given.start is None else method(key, problem, given.start)
     if isinstance(found, Design):
         found = Solution.unscored(found)
     elif isinstance(found, SearchResult):
@@ -52,10 +54,10 @@ def call(key: PRNGKeyArray, problem: Problem, method: Any, start: Design | None 
 
 @sharded_by_compiler
 def run_method(
-    key: PRNGKeyArray, problem: Problem, method: Solver, history: bool, start: Design | None = None
+    key: PRNGKeyArray, problem: Problem, method: Solver, history: bool, given: Given = NOTHING_GIVEN
 ) -> Solution:
     """The method's design for a prepared problem, with its true scores whatever the method claims."""
-    found = call(key, problem, method, start)
+    found = call(key, problem, method, given)
     scored = found if scores_itself(method) else score(key, problem, found.design())
     kept_history = found.history if history else None
     return dataclasses.replace(scored, history=kept_history, converged=found.converged, method=name_of(method))
@@ -67,37 +69,20 @@ def _inside_a_trace(digest: str, *arguments: Any) -> Solution:
     return run_method(*arguments)
 
 
-def _run_cached(key: PRNGKeyArray, problem: Problem, method: Any, history: bool, start: Design | None) -> Solution:
+def _run_cached(key: PRNGKeyArray, problem: Problem, method: Any, history: bool, given: Given) -> Solution:
     """`run_method`, through whichever cache is safe for it."""
     digest = own_code(method, problem)
     if digest is None:  # nothing identifies what it computes
-        return run_method(key, problem, method, history, start)
+        return run_method(key, problem, method, history, given)
     is_inside_jit = not is_concrete(jax.device_put(0))  # there, even a constant is traced
-    if is_inside_jit or not is_concrete((key, problem, start)):
-        return _inside_a_trace(digest, key, problem, method, history, start)
+    if is_inside_jit or not is_concrete((key, problem, given)):
+        return _inside_a_trace(digest, key, problem, method, history, given)
 
-    def run(key: PRNGKeyArray, problem: Problem, start: Design | None) -> Solution:
-        return run_method(key, problem, method, history, start)
+    def run(key: PRNGKeyArray, problem: Problem, given: Given) -> Solution:
+        return run_method(key, problem, method, history, given)
 
     options = quick_compile_options(older_emitters=True) if method.quick_compile else None
-    return call_compiled((method, history, digest), run, key, problem, start, options=options)
-
-
-def checked_start(problem: Problem, start: object) -> Design:
-    """The design in what a user gave as `start=`. One from another system lends those of its variables that fit."""
-    if not isinstance(start, Solution | Design):
-        raise InputError(f"start must be a Solution or a Design, not {type(start).__name__}")
-    parts = {name: in_native_format(getattr(start, name)) for name in DESIGN}
-    check_design_shapes(problem, *parts.values())
-    wanted = infer_shapes(problem).variables
-    variables = {name: in_native_format(value) for name, value in (start.variables or {}).items() if name in wanted}
-    for name, value in variables.items():
-        if np.shape(value) != wanted[name].shape:
-            raise InputError(f"{name} of start has shape {np.shape(value)}, but must have {wanted[name].shape}")
-    for name, value in (parts | variables).items():
-        if is_concrete(value):
-            validation.check_finite(f"{name} of start", np.asarray(value), batched=False)
-    return Design(**parts, variables=variables)
+    return call_compiled((method, history, digest), run, key, problem, given, options=options)
 
 
 def _warn(messages: list[str]) -> None:
@@ -111,6 +96,7 @@ def solve(
     method: str | Solver | None = None,
     history: bool = False,
     start: Solution | Design | None = None,
+    fixed: Fixed | None = None,
 ) -> Solution:
     """Design the precoder and the surface for one problem.
 
@@ -127,6 +113,8 @@ def solve(
         history: Keep the WSR after each step, in `Solution.history`.
         start: An earlier solution or design to carry on from for the method's `steps`, in place of a new search. The
             result is never worse than the start.
+        fixed: Parts of the design to hold, by name: `W`, `v_t` with `v_r`, or a variable. They come back unchanged,
+            the rest is optimised, and `value` has a slope in them.
 
     Returns:
         The design with all its scores. If no design that meets the bounds is found, `feasible` is False.
@@ -141,15 +129,15 @@ def solve(
     check_key(key)
     check_shapes(problem)
     check_formulation(problem)
-    solver = resolve(method, problem)
     _warn(
         validation.warnings_about(validation.validate(problem))
         if is_concrete(problem)
         else time_share_warnings(problem)
     )
-    check_method(solver, problem, start is not None)
-    first = None if start is None else checked_start(problem, start)
-    found = _run_cached(key, prepare_problem(problem), solver, history, first)
+    given = checked_given(problem, start, fixed)
+    solver = resolve(method, problem, given.fixed)
+    check_method(solver, problem, start is not None, given.fixed)
+    found = _run_cached(key, prepare_problem(problem), solver, history, given)
     if not is_concrete((problem, found)):
         return found
     _warn(nan_slope_warnings(problem, found.design()))

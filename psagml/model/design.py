@@ -40,7 +40,7 @@ class Design:
     sharpness: Float[AnyArray, ""] | None = traced(default=None)
 
     @property
-    def parts(self) -> tuple[Array, Array, Array, Mapping[str, Array]]:
+    def parts(self) -> tuple[AnyArray, AnyArray, AnyArray, Mapping[str, AnyArray]]:
         """`W`, `v_t`, `v_r` and `variables`, which is what `evaluate` takes after the problem."""
         return self.W, self.v_t, self.v_r, self.variables
 

@@ -17,7 +17,7 @@ from psagml.model.design import Design
 from psagml.model.fields import declared, own_arrays, unchecked_copy
 from psagml.model.precision import prepare_problem
 from psagml.model.problem import Problem
-from psagml.model.spaces import Gain, Space
+from psagml.model.spaces import Gain, Space, metric_totals
 from psagml.physics.hooks import spaces_of
 from psagml.physics.pipeline import measure, run_stages, with_amounts
 from psagml.physics.slots import SLOT_COEFFICIENTS, slot_problem
@@ -33,6 +33,7 @@ class ProblemShapes(NamedTuple):
     variables: dict[str, jax.ShapeDtypeStruct]
     beams: tuple[str, ...] = ()  # the names of the variables that are `Beams`
     amplifies: bool = False  # whether the elements have a `Gain`
+    shares_of_metrics: tuple[str, ...] = ()  # the names of the `Simplex` variables whose total is a metric
     rates_changed_by: tuple[str, ...] = ()  # the names of the systems whose hooks return rates
 
 
@@ -93,6 +94,7 @@ def _traced_shapes(abstract: Problem) -> ProblemShapes:
         stages = run_stages(problem, spaces, design, amplitudes)
         facts["beams"] = tuple(further_beams(spaces))
         facts["amplifies"] = any(isinstance(space, Gain) for space in spaces.values())
+        facts["shares_of_metrics"] = tuple(metric_totals(spaces))
         facts["rates_changed_by"] = tuple(stages.rates_changed_by)
         return stages.metrics, _variables_of_slots(problem) if problem.in_slots else design.variables
 

@@ -12,9 +12,12 @@ from jaxtyping import PRNGKeyArray
 
 from psagml.backend.devices import ceil_div
 from psagml.backend.meshes import apart_from_the_mesh
+from psagml.errors import InputError
 from psagml.files.formats.atomic import PathLike
 from psagml.methods.base import Method, Solver
+from psagml.methods.given import NOTHING_GIVEN, Fixed, Given, checked_given
 from psagml.methods.registry import check_method, name_of, own_code, resolve
+from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.solution import Solution
 from psagml.runner.chunks import ChunkSolver, with_scores
@@ -24,6 +27,8 @@ from psagml.runner.sources import Model, Source, Stored, source_of
 from psagml.runner.team import Team
 from psagml.runner.work import Work
 from psagml.scoring import validation
+from psagml.scoring.slopes import nan_slope_warnings
+from psagml.scoring.user_code import has_user_code
 
 SolvedChunks: TypeAlias = Iterator[tuple[range, Arrays]]  # each chunk's realizations, and their solutions' arrays
 
@@ -60,12 +65,28 @@ class Run(NamedTuple):
 
 
 def _work_and_solver(
-    key: PRNGKeyArray, source: Source, method: Solver, runner: Runner, history: bool, track: bool = False
+    key: PRNGKeyArray,
+    source: Source,
+    method: Solver,
+    runner: Runner,
+    history: bool,
+    track: bool = False,
+    given: Given = NOTHING_GIVEN,
 ) -> tuple[Work, ChunkSolver]:
-    check_method(method, source.first, track)
+    if track and given.start is not None:
+        raise InputError("start has no meaning with track, where each realization starts from the one before")
+    check_method(method, source.first, track or given.start is not None, given.fixed)
     padding = runner.padding.get((source, id(method)))
     work = Work(
-        key, source, method, runner.progress, runner.team.size, history=history, track=track, padded=bool(padding)
+        key,
+        source,
+        method,
+        runner.progress,
+        runner.team.size,
+        history=history,
+        track=track,
+        padded=bool(padding),
+        given=given,
     )
     is_cut_finer = len(work.chunks) > ceil_div(source.count, work.size)  # so that every process has a chunk
     solver = ChunkSolver(
@@ -76,6 +97,7 @@ def _work_and_solver(
         tracks=track,
         quick_compile=runner.quick_compile,
         padding=padding,
+        given=given,
         is_short_run=source.count < _SHORT_RUN and not runner.padding,  # a shared program has several runs to solve
     )
     return work, solver
@@ -155,7 +177,7 @@ def _carry_on(solver: ChunkSolver, source: Source, chunk: range, before: Arrays)
 def _begin_series(solver: ChunkSolver, source: Source, chunk: range) -> Arrays:
     """Solve the first chunk of a time series, whose realization 0 gets a full search."""
     method = cast(Method, solver.method).opening()
-    full_search = ChunkSolver(solver.key, method, solver.history, size=1, is_short_run=True)
+    full_search = ChunkSolver(solver.key, method, solver.history, size=1, is_short_run=True, given=solver.given)
     parts = [full_search(np.arange(1), source.first)]
     if len(chunk) > 1:
         parts.append(_carry_on(solver, source, chunk[1:], parts[0]))
@@ -175,11 +197,26 @@ def _solve_in_series(solver: ChunkSolver, source: Source, chunks: list[range], d
             yield chunk, _carry_on(solver, source, chunk, done[chunk.start - solver.size])
 
 
+def _warn_of_nan_slopes(source: Source, solutions: Solution) -> None:
+    """It is enough to look at the design with the least rate, since such slopes arise where something is 0."""
+    if not has_user_code(source.first):
+        return
+    index = int(solutions.rates.min(1).argmin())
+    for message in nan_slope_warnings(source.take(np.array([index]))[0], solutions[index].design()):
+        warnings.warn(message, stacklevel=1)
+
+
 def run_batch(
-    key: PRNGKeyArray, source: Source, method: Solver, runner: Runner, history: bool = False, track: bool = False
+    key: PRNGKeyArray,
+    source: Source,
+    method: Solver,
+    runner: Runner,
+    history: bool = False,
+    track: bool = False,
+    given: Given = NOTHING_GIVEN,
 ) -> Run | None:
     """Solve every realization of the source, or find it finished. In a team, all but process 0 get None."""
-    work, solver = _work_and_solver(key, source, method, runner, history, track)
+    work, solver = _work_and_solver(key, source, method, runner, history, track, given)
     name, team = name_of(method), runner.team
     team.agree(work.fingerprints[0])
     if team.leads:
@@ -224,7 +261,9 @@ def run_batch(
     found = _concatenated([done[chunk.start] for chunk in work.chunks])
     runner.on_chunk(name, source.count, source.count)
     seconds = float(found.pop("seconds").sum())
-    return Run(Solution.of(found, name), seconds, solver.compile_seconds, resumed, solver.padding is not None)
+    solutions = Solution.of(found, name)
+    _warn_of_nan_slopes(source, solutions)
+    return Run(solutions, seconds, solver.compile_seconds, resumed, solver.padding is not None)
 
 
 def limit_notice(solutions: Solution) -> str | None:
@@ -249,6 +288,8 @@ def solve_many(
     history: bool = False,
     progress_dir: PathLike | None = None,
     track: bool = False,
+    start: Solution | Design | None = None,
+    fixed: Fixed | None = None,
 ) -> Solution:
     """Solve a batch, outside `jit`: check the input, work in chunks on every device, and return NumPy arrays.
 
@@ -265,6 +306,8 @@ def solve_many(
         progress_dir: A folder in which the same call, if interrupted, finds its finished chunks.
         track: Treat the realizations as a time series. The first gets a full search, and each later one the method's
             `steps` from the design before it.
+        start: Designs to carry on from, as for `solve`: one for each realization, or one for all.
+        fixed: Parts of the designs to hold, as for `solve`. Each has a leading axis of realizations, or is shared.
 
     Returns:
         A `Solution` whose arrays have a leading axis of realizations. Its scores are computed in float64.
@@ -277,11 +320,12 @@ def solve_many(
         ((3,), (3, 8))
     """
     source = source_of(key, problems, realizations)
-    solver = resolve(method, source.first)
+    given = checked_given(source.problems if isinstance(source, Stored) else source.first, start, fixed, source.count)
+    solver = resolve(method, source.first, given.fixed)
     for message in validation.warnings_about(source.problems if isinstance(source, Stored) else source.first):
         warnings.warn(message, stacklevel=3)
     with Progress(progress_dir) as progress:
-        run = run_batch(key, source, solver, Runner(progress), history, track)
+        run = run_batch(key, source, solver, Runner(progress), history, track, given)
     assert run is not None
     notice = limit_notice(run.solutions)
     if notice is not None:

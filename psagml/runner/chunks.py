@@ -13,6 +13,7 @@ from psagml.backend.devices import ceil_div, round_up
 from psagml.errors import InputError
 from psagml.forms import side_by_side
 from psagml.methods.base import Method, Solver
+from psagml.methods.given import NOTHING_GIVEN, Given
 from psagml.methods.registry import name_of
 from psagml.model.design import Design
 from psagml.model.fields import arrays
@@ -84,6 +85,7 @@ class ChunkSolver:
         quick_compile: Whether XLA may skip its slowest optimisations, whatever the method.
         padding: The size at which the devices solve, if it is not the problem's own.
         is_short_run: Whether the run is so short that it pays to solve a fifth more slowly, and compile sooner.
+        given: The start and the fixed parts of every realization of the whole run.
     """
 
     key: PRNGKeyArray
@@ -94,6 +96,7 @@ class ChunkSolver:
     quick_compile: bool = False
     padding: Size | None = None
     is_short_run: bool = False
+    given: Given = NOTHING_GIVEN
 
     def __post_init__(self) -> None:
         self.program: Callable[..., Solution] | None = None
@@ -115,7 +118,7 @@ class ChunkSolver:
         """Begin on the program for chunks like this one, of any length."""
         example = self._for_device(validation.take(problems, np.arange(1)))
         self.plan = self._plan(example)
-        return programs.chunk_program(self.plan, self.key, example)
+        return programs.chunk_program(self.plan, self.key, example, self.given)
 
     def begin(self, indices: np.ndarray, problems: Problem, start: Design | None = None) -> Callable[[], Arrays]:
         """Set the devices to work, and return a function that waits for them and gives what `__call__` does."""
@@ -125,7 +128,9 @@ class ChunkSolver:
         # A short chunk repeats its realizations until it has the program's length.
         rows = np.resize(np.arange(len(indices)), self.plan.devices * self.plan.per_device)
         batch = self._for_device(problems if len(rows) == len(indices) else validation.take(problems, rows))
-        solutions = self.program(*programs.placed(self.plan, self.key, indices[rows].astype(np.uint32), batch, start))
+        numbers = indices[rows].astype(np.uint32)
+        given = jax.tree.map(lambda leaf: leaf[numbers], self.given)
+        solutions = self.program(*programs.placed(self.plan, self.key, numbers, batch, given, start))
         return lambda: self._finish(indices, problems, solutions, started_at)
 
     def _finish(self, indices: np.ndarray, problems: Problem, solutions: Solution, started_at: float) -> Arrays:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from psagml.backend.cache.disk import load_or_trace
 from psagml.backend.meshes import off_the_mesh
 from psagml.forms import quick_compile_options
 from psagml.methods.base import Method, Solver
+from psagml.methods.given import NOTHING_GIVEN, Given
 from psagml.methods.registry import name_of, own_code, settings_of
 from psagml.methods.solve import call, scores_itself
 from psagml.model.design import Design
@@ -28,8 +30,9 @@ from psagml.physics.shapes import infer_shapes
 from psagml.runner.drawing import NEEDS_VALUES
 from psagml.scoring.channel_error import under_error
 
-# How a program's arguments lie on the devices: the key, the realizations' numbers, their problems, and the start.
-_ARGUMENT_SPECS = (devices.SHARED, devices.SPLIT, devices.SPLIT, devices.SHARED)
+# How a program's arguments lie on the devices: the key, the realizations' numbers, their problems, what is given for
+# each, and the design from which a time series carries on.
+_ARGUMENT_SPECS = (devices.SHARED, devices.SPLIT, devices.SPLIT, devices.SPLIT, devices.SHARED)
 
 
 class Plan(NamedTuple):
@@ -47,12 +50,12 @@ class Plan(NamedTuple):
         return self.vmap_width is None
 
 
-def _solve_one(method: Solver, key: PRNGKeyArray, index: Array, problem: Problem, start: Design | None) -> Solution:
+def _solve_one(method: Solver, key: PRNGKeyArray, index: Array, problem: Problem, given: Given) -> Solution:
     key = jax.random.fold_in(key, index)
     if isinstance(method, Method) and scores_itself(method):
-        found = method.find(key, problem, start)
+        found = method.find_with_fixed(key, problem, *given) if given.fixed else method.find(key, problem, given.start)
     else:
-        solution = call(key, problem, method, start)
+        solution = call(key, problem, method, given)
         found = SearchResult(solution.design(), solution.history, solution.converged)
     expected_wsr = under_error(key, problem, *found.design.parts)
     # The history costs little, and always making it saves a second compilation.
@@ -60,20 +63,21 @@ def _solve_one(method: Solver, key: PRNGKeyArray, index: Array, problem: Problem
 
 
 def _on_device(
-    plan: Plan, key: PRNGKeyArray, indices: UInt32[Array, " B"], problems: Problem, start: Design | None
+    plan: Plan, key: PRNGKeyArray, indices: UInt32[Array, " B"], problems: Problem, given: Given, start: Design | None
 ) -> Solution:
     """Solve one device's part of a chunk."""
 
-    def solve(realization: tuple[Array, Problem], start: Design | None = None) -> Solution:
-        return _solve_one(plan.method, key, *realization, start)
+    def solve(realization: tuple[Array, Problem, Given]) -> Solution:
+        return _solve_one(plan.method, key, *realization)
 
-    def follow(last: Design | None, realization: tuple[Array, Problem]) -> tuple[Design | None, Solution]:
-        found = solve(realization, last)
+    def follow(last: Design | None, realization: tuple[Array, Problem, Given]) -> tuple[Design | None, Solution]:
+        index, problem, own = realization
+        found = solve((index, problem, own._replace(start=last)))
         return found.design(), found
 
     if plan.tracks:
-        return jax.lax.scan(follow, start, (indices, problems))[1]
-    return jax.lax.map(solve, (indices, problems), batch_size=plan.vmap_width)
+        return jax.lax.scan(follow, start, (indices, problems, given))[1]
+    return jax.lax.map(solve, (indices, problems, given), batch_size=plan.vmap_width)
 
 
 def _on_all_devices(plan: Plan, layout: PyTreeDef) -> Callable[..., Solution]:
@@ -89,12 +93,15 @@ def _on_all_devices(plan: Plan, layout: PyTreeDef) -> Callable[..., Solution]:
     return solve_chunk
 
 
-def _one_by_one(method: Solver, key: PRNGKeyArray, indices: Array, problems: Problem, start: Design | None) -> Solution:
+def _one_by_one(
+    method: Solver, key: PRNGKeyArray, indices: Array, problems: Problem, given: Given, start: Design | None
+) -> Solution:
     """Solve a chunk without compiling, for a method that needs concrete values, such as one written in NumPy."""
-    key, indices, problems, start = jax.device_put(off_the_mesh((key, indices, problems, start)))
+    key, indices, problems, given, start = jax.device_put(off_the_mesh((key, indices, problems, given, start)))
     solutions = []
-    for index, problem in zip(indices, problems, strict=True):
-        solutions.append(_solve_one(method, key, index, problem, start))
+    for row, (index, problem) in enumerate(zip(indices, problems, strict=True)):
+        own = jax.tree.map(operator.itemgetter(row), given)
+        solutions.append(_solve_one(method, key, index, problem, own if start is None else own._replace(start=start)))
         if start is not None:
             start = solutions[-1].design()
     return jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
@@ -130,33 +137,39 @@ def _abstract_design(example: Problem, sharding: jax.sharding.Sharding) -> Desig
     return Design(**parts, variables=variables)
 
 
-def _abstract_arguments(plan: Plan, key: PRNGKeyArray, example: Problem) -> tuple[object, ...]:
+def _abstract_arguments(plan: Plan, key: PRNGKeyArray, example: Problem, given: Given) -> tuple[object, ...]:
     """The shapes, types and shardings of a program's arguments."""
     count = plan.devices * plan.per_device
     shared = devices.sharding(devices.SHARED, plan.devices)
     split = devices.sharding(devices.SPLIT, plan.devices)
+
+    def for_chunk(leaf: AnyArray) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype, sharding=split)
+
     return (
         jax.ShapeDtypeStruct(key.shape, key.dtype, sharding=shared),
         jax.ShapeDtypeStruct((count,), jnp.uint32, sharding=split),
-        jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape[1:]), leaf.dtype, sharding=split), example),
+        *jax.tree.map(for_chunk, (example, given)),
         _abstract_design(example, shared) if plan.tracks else None,
     )
 
 
-def placed(plan: Plan, key: PRNGKeyArray, indices: np.ndarray, problems: Problem, start: Design | None) -> list[Array]:
+def placed(
+    plan: Plan, key: PRNGKeyArray, indices: np.ndarray, problems: Problem, given: Given, start: Design | None
+) -> list[Array]:
     """These arguments as a program takes them: flat, and on its devices."""
     shardings = tuple(devices.sharding(spec, plan.devices) for spec in _ARGUMENT_SPECS)
-    return jax.tree.leaves(jax.device_put((key, indices, problems, start), shardings))
+    return jax.tree.leaves(jax.device_put((key, indices, problems, given, start), shardings))
 
 
-def chunk_program(plan: Plan, key: PRNGKeyArray, example: Problem) -> PendingProgram:
+def chunk_program(plan: Plan, key: PRNGKeyArray, example: Problem, given: Given = NOTHING_GIVEN) -> PendingProgram:
     """The program for chunks of problems like the example, which has a batch axis on every array.
 
     How long a program is kept depends on how well it can be identified. One of psagml's code alone is kept on disk.
     One with a user's code of which there is a digest is kept in memory. Any other is traced anew for each run, since
     what it closes over may have changed.
     """
-    arguments = _abstract_arguments(plan, key, example)
+    arguments = _abstract_arguments(plan, key, example, given)
     leaves, layout = tuple(jax.tree.leaves(arguments)), jax.tree.structure(arguments)
     user_code = own_code(plan.method, example)
     if user_code is None:
@@ -166,7 +179,7 @@ def chunk_program(plan: Plan, key: PRNGKeyArray, example: Problem) -> PendingPro
     options = quick_compile_options(plan.older_emitters) if plan.quick_compile else None
     if user_code:
         # The digest stands for the objective, which may be a new function at each point of a sweep.
-        layout_without_objective = jax.tree.structure(dataclasses.replace(example, objective="wsr"))
+        layout_without_objective = jax.tree.structure((dataclasses.replace(example, objective="wsr"), given))
         name: tuple[object, ...] = (plan, layout_without_objective, type(example.objective), leaves, user_code)
         return build_once(name, lambda: functools.partial(lower_afresh(function, leaves).compile, options))
 

@@ -1,7 +1,9 @@
 """A run's work: how it is cut into chunks, and under what names the finished ones are found again."""
 
 import functools
+import hashlib
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -10,6 +12,7 @@ from psagml.backend.identity import fingerprint
 from psagml.files import compat
 from psagml.forms import side_by_side
 from psagml.methods.base import Solver, shipped_weights
+from psagml.methods.given import NOTHING_GIVEN, Given
 from psagml.methods.registry import has_own_rule, is_learned, name_of, own_code, settings_of
 from psagml.model.problem import Problem
 from psagml.runner.drawing import numbers_per_realization
@@ -57,6 +60,15 @@ def _settings_to_look_under(method: Solver, problem: Problem, track: bool) -> li
     return all_settings
 
 
+def _digest_of(given: Given) -> str:
+    content = hashlib.sha256()
+    for path, leaf in jax.tree.leaves_with_path(given):
+        content.update(jax.tree_util.keystr(path).encode())
+        for realization in leaf:  # one at a time, since a shared part is only a view
+            content.update(realization.tobytes())
+    return content.hexdigest()
+
+
 class Work:
     """The chunks of one method on one source.
 
@@ -78,6 +90,7 @@ class Work:
         history: bool = False,
         track: bool = False,
         padded: bool = False,
+        given: Given = NOTHING_GIVEN,
     ) -> None:
         self.count = source.count
         self.size = chunk_size(source.first, source.count)
@@ -95,6 +108,8 @@ class Work:
         # These count only where they are set, so that the fingerprints of earlier releases still hold.
         if track:
             work["track"] = True
+        if jax.tree.leaves(given):
+            work["given"] = _digest_of(given)
         if user_code:
             work["own_code"] = user_code
         all_settings = _settings_to_look_under(method, source.first, track)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Float
 
 from psagml.aliases import AnyArray, ArrayModule, Metrics, Variables
 from psagml.model.bounds import TOLERANCE, Bound, bounds_of

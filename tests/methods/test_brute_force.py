@@ -55,7 +55,9 @@ def one_beam(problem):
 
 
 def noma_max_min(problem):
-    """Both SINRs are γ where the strong user takes γ / strong of the power, and the weak one γ (γ / strong + 1 / weak)."""
+    """Both SINRs are γ where the strong user takes γ / strong of the power, and the weak one γ (γ / strong + 1 /
+    weak).
+    """
     weak, strong = snrs(problem) + 1e-30
     half = (1 + strong / weak) / 2
     return np.log2(1 + (strong / (np.sqrt(half**2 + strong) + half)).max())
@@ -69,7 +71,9 @@ def noma_power(problem):
 
 def fair(problem):
     weak, strong = snrs(problem)
-    rates = [np.log2(1 + share * snr / (1 + (1 - share) * snr)) for share, snr in ((SPLITS, weak), (1 - SPLITS, strong))]
+    rates = [
+        np.log2(1 + share * snr / (1 + (1 - share) * snr)) for share, snr in ((SPLITS, weak), (1 - SPLITS, strong))
+    ]
     return np.sqrt(rates[0] * rates[1]).max()
 
 
@@ -88,7 +92,9 @@ def drawn(elements, antennas, direct=False, **rows_and_settings):
     fields = {"G": oracle.gaussian(rng, COUNT, elements, antennas), "power": 10 ** rng.uniform(-0.5, 1.5, COUNT)}
     for name, value in rows_and_settings.items():
         is_channel = name[:2] in ("H_", "L_")
-        fields[name] = oracle.gaussian(rng, COUNT, value, elements) * (0.5 if name == "H_t" else 1) if is_channel else value
+        fields[name] = (
+            oracle.gaussian(rng, COUNT, value, elements) * (0.5 if name == "H_t" else 1) if is_channel else value
+        )
     problems = Problem(**fields)
     H_d = oracle.gaussian(rng, COUNT, problems.users, antennas) if direct else None
     return dataclasses.replace(problems, H_d=H_d)
@@ -99,17 +105,22 @@ CASES = {
     "ms one beam": (one_beam, drawn(10, 1, **PAIR, surface="ms", system=OneBeam(), objective="max-min")),
     "ms noma": (noma_max_min, drawn(9, 1, **PAIR, surface="ms", system="noma", objective="max-min")),
     "ms noma power": (noma_power, drawn(10, 1, **PAIR, surface="ms", system="noma", objective="power", min_rates=0.5)),
-    "ms 1 bit noma": (noma_max_min, drawn(7, 1, True, **PAIR, surface=Surface("ms", 1), system="noma", objective="max-min")),
+    "ms 1 bit noma": (
+        noma_max_min,
+        drawn(7, 1, True, **PAIR, surface=Surface("ms", 1), system="noma", objective="max-min"),
+    ),
     "ms 2 bits fair": (fair, drawn(4, 1, True, **PAIR, surface=Surface("ms", 2), objective="fair")),
     "1 bit secrecy": (secrecy, drawn(8, 2, H_r=1, L_r=1, surface=Surface("reflect", 1), system="secrecy")),
     "1 bit secrecy, one antenna": (secrecy, drawn(8, 1, H_r=1, L_r=1, surface=Surface("reflect", 1), system="secrecy")),
     "2 bits secrecy": (secrecy, drawn(6, 1, H_r=1, L_r=1, surface=Surface("reflect", 2), system="secrecy")),
     "ms 2 bits sensing": (sensing, drawn(5, 1, H_r=1, L_t=1, L_r=1, surface=Surface("ms", 2), objective="sensing")),
-}  # fmt: skip
+}
 QUICK = ("ms one beam", "1 bit secrecy")
 
 
-@pytest.mark.parametrize("name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES])
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
+)
 def test_the_search_is_within_a_percent_of_brute_force(name):
     best_of, problems = CASES[name]
     best, found = np.array([best_of(problem) for problem in problems[:]]), psagml.solve_many(KEY, problems, "general")
@@ -122,7 +133,9 @@ def test_the_search_is_within_a_percent_of_brute_force(name):
 @pytest.mark.slow
 def test_mode_switching_never_loses_to_fixed_halves():
     problems = oracle.problem(0, 12, 2, 2, 1, batch=16, system="noma", objective="max-min")
-    ms, halves = (psagml.solve_many(KEY, dataclasses.replace(problems, surface=name)).value for name in ("ms", "halves"))
+    ms, halves = (
+        psagml.solve_many(KEY, dataclasses.replace(problems, surface=name)).value for name in ("ms", "halves")
+    )
     assert np.all(ms >= 0.999 * halves)
 
 

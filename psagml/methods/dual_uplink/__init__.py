@@ -3,8 +3,9 @@
 Any SINRs that the downlink reaches, an uplink with the same total power reaches too, and its best receivers have a
 closed form. So the search moves only the surface and one power for each stream, and forms the precoder at the end.
 
-    method.py          the methods, and the order of their steps. Read this first
+    course.py          the steps of a search, in their order. Read this first
     uplink.py          the dual uplink's rates and their slopes. Read this second
+    method.py          the methods and their settings
     duality.py         the problems for which the duality holds
 
     budget.py          a first guess of the power to spend
@@ -18,6 +19,7 @@ closed form. So the search moves only the surface and one power for each stream,
     discrete.py        from a continuous surface to a discrete one
     downlink.py        from the best point to its precoder
     robust.py          the same under a channel error
+    rescue.py          a search for the minimum rates alone, if the objective's search misses them
     incumbent.py       keeping a given design if the search does not beat it
 
     learned_rules.py   the rules that can be meta-trained, and how each is

@@ -3,37 +3,29 @@
 import dataclasses
 import functools
 
-import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Complex, PRNGKeyArray
 
 from psagml.errors import require_count, require_positive
 from psagml.forms import side_by_side
 from psagml.methods.base import Learned, Method, shipped_weights
 from psagml.methods.dual_uplink import (
-    budget,
-    discrete,
-    downlink,
     duality,
     learned_rules,
-    robust,
     rules,
     schedule,
-    search,
-    starts,
 )
+from psagml.methods.dual_uplink.course import Course
 from psagml.methods.dual_uplink.gradient import Point
 from psagml.methods.dual_uplink.incumbent import no_worse_than
 from psagml.methods.dual_uplink.schedule import Run, Stage
 from psagml.methods.dual_uplink.tuning import TUNING
-from psagml.methods.dual_uplink.uplink import Paths
+from psagml.methods.given import SURFACE, Fixed, with_parts
 from psagml.methods.link import Link
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
-from psagml.model.surfaces import as_coordinates
-from psagml.numerics.linalg import scale
 from psagml.optim.gated_lstm import gated_lstm
 from psagml.optim.meta import Task
 from psagml.optim.rule import LearnedRule
@@ -43,7 +35,7 @@ LSTM_WEIGHTS = "structured-lstm"
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Search(Method):
-    """The search, with any update rule."""
+    """The search of the dual uplink, with any update rule. `course.py` has its steps."""
 
     supports = duality.SUPPORTS
     takes_start = True
@@ -52,9 +44,17 @@ class Search(Method):
     steps: int = TUNING.steps
 
     def refusal(self, problem: Problem) -> str | None:
-        return super().refusal(problem) or ((cause := duality.obstacle(problem)) and self.cannot_honour(cause))
+        unsupported = super().refusal(problem)
+        if unsupported:
+            return unsupported
+        obstacle = duality.obstacle(problem)
+        return self.cannot_honour(obstacle) if obstacle else None
+
+    def can_hold(self, problem: Problem, name: str) -> bool:
+        return name in SURFACE  # the precoder is no variable of this search
 
     def rule(self, run: Run) -> optax.GradientTransformation:
+        """The update rule of one run."""
         raise NotImplementedError
 
     def population(self, problem: Problem | Link) -> int:
@@ -69,40 +69,23 @@ class Search(Method):
     def effort(self, link: Link) -> tuple[Stage, ...]:
         return tuple(schedule.stages(link, self.starts, self.steps))
 
+    def _course(self, key: PRNGKeyArray, held: Complex[Array, "2 N"] | None = None) -> Course:
+        return Course(key, self.rule, lambda link: schedule.stages(link, self.starts, self.steps), self.steps, held)
+
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
-        problem, link, first_power = budget.within_reach(problem, link)
-        paths, stages = Paths.of(link), schedule.stages(link, self.starts, self.steps)
-        points = starts.at_random(key, paths, stages[0].runs, first_power)
-        return self._search(key, problem, paths, points, stages)
+        return self._course(key).from_random_starts(problem, link)
 
     def carry_on(self, key: PRNGKeyArray, problem: Problem, link: Link, start: Design) -> SearchResult:
-        reduced, link, _ = budget.within_reach(problem, link)
-        W, v_t, v_r = (jnp.asarray(part, link.H.dtype) for part in (start.W, start.v_t, start.v_r))
-        paths, stages = Paths.of(link), [Stage(2, self.steps, TUNING.carrying_on)]
-        points = starts.at_design(key, paths, scale(W, jax.lax.rsqrt(reduced.power)), jnp.stack([v_t, v_r]))
-        return no_worse_than(key, problem, self._search(key, reduced, paths, points, stages, from_design=True), start)
+        return no_worse_than(key, problem, self._course(key).from_design(problem, link, start), start)
 
-    def _search(
-        self,
-        key: PRNGKeyArray,
-        problem: Problem,
-        paths: Paths,
-        points: Point,
-        stages: list[Stage],
-        from_design: bool = False,
-    ) -> SearchResult:
-        link, pool = paths.link, search.candidates(paths.link, points)
-        _, found, history = search.compete(paths, pool, stages, self.rule)
-        if link.surface.discrete:
-            given = [pool.take(0)] if from_design else []
-            _, found, history = discrete.harden(jax.random.fold_in(key, 1), paths, found, self.rule, self.steps, given)
-        if link.csi_error:
-            fresh = points["surface"] if len(stages) > 1 and not link.surface.discrete else None
-            run = robust.free_precoder(link, found.point, self.steps, True, fresh)
-            v = link.surface.coefficients(run.best["surface"])
-            return link.solution(problem, robust.precoder(link, run.best, v), v, run.history)
-        v = link.surface.coefficients(found.point["surface"])
-        return link.solution(problem, downlink.precoder(paths, paths.channel(as_coordinates(v)), found), v, history)
+    def find_with_fixed(self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed) -> SearchResult:
+        """The best precoder for a given surface. That search is cheap, so it runs in full even beside a start."""
+        self.check(problem)
+        v = jnp.stack([fixed["v_t"], fixed["v_r"]])
+        found = self._course(key, held=v).from_random_starts(problem, Link.of(problem))
+        if start is not None:
+            found = no_worse_than(key, problem, found, with_parts(start, fixed))
+        return found._replace(design=with_parts(found.design, fixed))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -161,20 +144,12 @@ class StructuredAdam(Search):
         return rules.adam(rules.TUNED_ADAM, run)
 
 
-def best_precoder(key: PRNGKeyArray, problem: Problem, link: Link, v: Array, runs: int, steps: int) -> SearchResult:
+def best_precoder(
+    key: PRNGKeyArray, problem: Problem, link: Link, v: Complex[Array, "2 N"], runs: int, steps: int
+) -> SearchResult:
     """The design with the coefficients `v` and the best precoder that `runs` searches of `steps` steps find."""
-    problem, link, first_power = budget.within_reach(problem, link)
-    paths = Paths.of(link)
-    A = paths.channel(as_coordinates(v))
-    paths = paths._replace(fixed=A)
-    pool = search.candidates(link, starts.at_random(key, paths, runs, first_power))
     rule = functools.partial(rules.tabled, shipped_weights(Structured.network).params)
-    _, found, history = search.compete(paths, pool, [Stage(runs, steps)], rule)
-    if link.csi_error:
-        surface = link.surface.normalised(link.surface.coordinates(v))
-        run = robust.free_precoder(link, found.point | {"surface": surface}, steps, False, None)
-        return link.solution(problem, robust.precoder(link, run.best, v), v, run.history)
-    return link.solution(problem, downlink.precoder(paths, A, found), v, history)
+    return Course(key, rule, lambda _: [Stage(runs, steps)], steps, held=v).from_random_starts(problem, link)
 
 
 def lstm_optimizer(steps: int, step_size: float = 0.1) -> optax.GradientTransformation:

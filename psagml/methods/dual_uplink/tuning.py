@@ -56,6 +56,7 @@ class Tuning:
     valley_length: int = 7  # the last of those runs for this multiple of `steps`
     valley_length_if_ample: int = 2
     target_finish: float = 0.003
+    climbing: float = 0.01  # the step scale from a design that only just meets the targets
 
     # Carrying on from a design.
     carrying_on: float = 0.7  # step scale

@@ -16,11 +16,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from psagml.aliases import AnyArray, Shape
-from psagml.methods.fixed import Fixed, with_parts
 from psagml.methods.general.beams import BeamLayout, BeamScales, Blocks, beam_powers, beams_at
 from psagml.methods.general.channel_map import ChannelMap, at_unit_power_and_noise
 from psagml.methods.general.surface import SurfaceSpace
 from psagml.methods.general.tuning import Strides, Tuning
+from psagml.methods.given import Fixed, with_parts
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.spaces import Gain, Space
@@ -70,7 +70,14 @@ class Coordinates:
         surface: The kind of the surface's block, or None if there is no such block.
     """
 
-    def __init__(self, problem: Problem, tuning: Tuning, held: Complex[Array, "2 N"] | None = None, fixed: Fixed | None = None, straight_through: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        tuning: Tuning,
+        held: Complex[Array, "2 N"] | None = None,
+        fixed: Fixed | None = None,
+        straight_through: bool = False,
+    ) -> None:
         self.problem, self.tuning, self.straight_through = problem, tuning, straight_through
         self.fixed = dict(fixed or {})
         self.held = jnp.stack([self.fixed["v_t"], self.fixed["v_r"]]) if "v_t" in self.fixed else held
@@ -215,7 +222,9 @@ class Coordinates:
         if not is_fixed.any():
             return beams_at(self.layout, self.scales, C, blocks, beam_powers(self.layout, self.scales, blocks))
         shapes = {name: (self.problem.antennas, width) for name, width in widths.items()}
-        columns = [jnp.reshape(self.fixed.get(name, jnp.zeros(shape, self.dtype)), shape) for name, shape in shapes.items()]
+        columns = [
+            jnp.reshape(self.fixed.get(name, jnp.zeros(shape, self.dtype)), shape) for name, shape in shapes.items()
+        ]
         held = jnp.concatenate(columns, axis=1) * jax.lax.rsqrt(self.problem.power)
         held = jnp.stack([held.real, held.imag])[..., None]
         if is_fixed.all():

@@ -16,6 +16,7 @@ from psagml.methods.general.search import search
 from psagml.methods.general.stages import stages_for, stages_from_a_design
 from psagml.methods.general.training import LearnsInGeneralSearch, updates_in
 from psagml.methods.general.tuning import TUNING, Tuning
+from psagml.methods.given import Fixed
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
@@ -24,6 +25,7 @@ from psagml.optim.multistart import LANES, Landscape, Rule, Stage
 from psagml.optim.multistart.landscape import Points
 from psagml.optim.multistart.rules import as_optax_rule
 from psagml.physics.combine import for_each_slot
+from psagml.physics.shapes import infer_shapes
 from psagml.physics.slots import joined_design
 
 _SEARCH_STREAM = 2  # folded into the key, apart from the keys that a simpler problem's search uses
@@ -72,21 +74,33 @@ class General(LearnsInGeneralSearch):
     def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
         return self.search(key, problem, start)
 
+    def can_hold(self, problem: Problem, name: str) -> bool:
+        """Anything but the design of time slots, or shares of a metric, which the rest would have to make room for."""
+        return not problem.in_slots and name not in infer_shapes(problem).shares_of_metrics
+
+    def find_with_fixed(self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed) -> SearchResult:
+        return self.search(key, problem, start, fixed=fixed)
+
     def search(
-        self, key: PRNGKeyArray, problem: Problem, start: Design | None, held: Complex[Array, "2 N"] | None = None
+        self,
+        key: PRNGKeyArray,
+        problem: Problem,
+        start: Design | None,
+        held: Complex[Array, "2 N"] | None = None,
+        fixed: Fixed | None = None,
     ) -> SearchResult:
-        """The design for a prepared problem. If coefficients are `held`, the surface stays at them."""
+        """The design for a prepared problem. `held` and `fixed` are as for `Coordinates`."""
         if problem.in_slots:
             each = for_each_slot(functools.partial(self._in_slot, key, held), problem, start)
             return SearchResult(joined_design(each.design), matmul(problem.weights, each.history) / problem.users)
-        coordinates = Coordinates(problem, self.tuning, held)
+        coordinates = Coordinates(problem, self.tuning, held, fixed)
         steps = self.tuning.steps if self.steps is None else self.steps
         search_key = jax.random.fold_in(key, _SEARCH_STREAM)
         if start is not None:
             stages = stages_from_a_design(coordinates, steps)
             return search(search_key, coordinates, self.rule_for(coordinates, stages), stages, start, carries_on=True)
         stages = stages_for(coordinates, self.starts, steps)
-        simpler = None if self.starts == 1 or held is not None else self.simpler(key, problem)
+        simpler = None if self.starts == 1 or held is not None else self.simpler(key, problem, fixed or {})
         return search(search_key, coordinates, self.rule_for(coordinates, stages), stages, simpler, self.begin)
 
     def _in_slot(
@@ -110,6 +124,6 @@ class General(LearnsInGeneralSearch):
         """The starts of a full search, made from these random ones."""
         return points
 
-    def simpler(self, key: PRNGKeyArray, problem: Problem) -> Design | None:
+    def simpler(self, key: PRNGKeyArray, problem: Problem, fixed: Fixed) -> Design | None:
         """A design that the search must not end below, if there is one."""
-        return simpler_solution(key, problem, self)
+        return simpler_solution(key, problem, self, fixed)

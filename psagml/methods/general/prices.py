@@ -15,12 +15,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float
 
 from psagml.backend.meshes import on_each_device
-from psagml.methods.fixed import Fixed
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.landscape import landscape_of
 from psagml.methods.general.stages import pricing_stage
 from psagml.methods.general.starts import allowed_design, point_at, random_point
 from psagml.methods.general.tuning import TUNING
+from psagml.methods.given import Fixed
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
@@ -83,7 +83,12 @@ def _settled(
 
 
 def priced(
-    problem: Problem, design: Design, fixed: Fixed, feasible: Bool[Array, ""], moves_surface: bool, hold: Callable[[Array], Array]
+    problem: Problem,
+    design: Design,
+    fixed: Fixed,
+    feasible: Bool[Array, ""],
+    moves_surface: bool,
+    hold: Callable[[Array], Array],
 ) -> Float[Array, ""]:
     """0, with the slope that the optimised value has in the problem and in what is fixed.
 

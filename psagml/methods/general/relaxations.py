@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 from psagml.errors import InputError
 from psagml.methods.base import Method
 from psagml.methods.dual_uplink.method import Structured
+from psagml.methods.given import SURFACE, Fixed
 from psagml.model.bounds import PREFIXES
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of
@@ -47,14 +48,21 @@ def _for_the_dual_uplink(problem: Problem) -> Problem:
     return simpler
 
 
-def simpler_solution(key: PRNGKeyArray, problem: Problem, general: Method) -> Design | None:
+def simpler_solution(key: PRNGKeyArray, problem: Problem, general: Method, fixed: Fixed) -> Design | None:
     """The very design that a simpler problem gets by default with this key, or None if there is no such problem."""
+    if not fixed.keys() <= set(SURFACE):
+        return None
+
+    def design_by(method: Method, simpler: Problem) -> Design:
+        found = method.find_with_fixed(key, simpler, None, fixed) if fixed else method.find(key, simpler, None)
+        return found.design
+
     if any(system.optional for system in problem.systems):
         simpler = _without_optional_systems(problem)
         if simpler is None:
             return None
         suits_structured = objective_of(simpler).built_in and Structured().honours(simpler)
-        return (Structured() if suits_structured else general).find(key, simpler, None).design
+        return design_by(Structured() if suits_structured else general, simpler)
     if problem.systems or objective_of(problem).needs_listeners:
         return None
-    return Structured().find(key, _for_the_dual_uplink(problem), None).design
+    return design_by(Structured(), _for_the_dual_uplink(problem))

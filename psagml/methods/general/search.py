@@ -66,7 +66,9 @@ def _with_less_power(coordinates: Coordinates, finalists: Best) -> Parts:
 
     def scaled(gain_share: Float[Array, " lanes"]) -> Parts:
         variables = dict(parts.variables)
-        for name in metric_totals(coordinates.searched):  # a rate falls no faster than its SINR, so its shares still fit
+        for name in metric_totals(
+            coordinates.searched
+        ):  # a rate falls no faster than its SINR, so its shares still fit
             variables[name] = times(share * gain_share, variables[name])
         return Parts(times(jnp.sqrt(share), parts.beams), times(jnp.sqrt(gain_share), parts.v), variables)
 

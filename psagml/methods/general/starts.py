@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from psagml.methods.fixed import with_parts
 from psagml.methods.general.beams import Blocks, directions_for, mixing_for
 from psagml.methods.general.coordinates import Coordinates, Parts
+from psagml.methods.given import with_parts
 from psagml.model.bounds import named_bounds
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of

@@ -17,6 +17,7 @@ from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.starts import random_points
 from psagml.methods.general.swarm_start import swarm_bests
 from psagml.methods.general.tuning import TUNING
+from psagml.methods.given import Fixed
 from psagml.methods.own_rule import OWN_RULE_IN_GENERAL_SEARCH
 from psagml.model.design import Design
 from psagml.model.problem import Problem
@@ -123,5 +124,5 @@ class SwarmThenLstm(General):
         best = swarm_bests(swarm_key, landscape, particles, np.reshape(self.schedule, (-1, 3)))[:, :_SWARM_STARTS]
         return points.at[:, -best.shape[1] :].set(best)
 
-    def simpler(self, key: PRNGKeyArray, problem: Problem) -> Design | None:
+    def simpler(self, key: PRNGKeyArray, problem: Problem, fixed: Fixed) -> Design | None:
         return None

@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from psagml.methods.base import NEEDS, Learned, Method, needs, shipped_weights
+from psagml.methods.given import Fixed
 from psagml.methods.paper.any_system import SwarmThenLstm, are_for_general_search
 from psagml.methods.paper.coordinates import FOLLOWING
 from psagml.methods.paper.psa_gml import PsaGml, lstm_for_each_block
@@ -94,6 +95,12 @@ class PsaGmlPlus(PsaGml):
     def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
         searcher = self.searchers(problem, tracks=start is not None)[-1]
         return super().find(key, problem, start) if searcher is self else searcher.find(key, problem, start)
+
+    def can_hold(self, problem: Problem, name: str) -> bool:
+        return self.on_any_system().can_hold(problem, name)
+
+    def find_with_fixed(self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed) -> SearchResult:
+        return self.on_any_system().find_with_fixed(key, problem, start, fixed)
 
     def opening(self) -> Method:
         return dataclasses.replace(self, steps=max(self.steps, PsaGmlPlus.steps))

@@ -48,6 +48,8 @@ def assess(operating: OperatingPoint) -> Assessment:
     binding = targets.bind(operating, floors)
     counts = (link.goal.weights > 0) & operating.served
     per_level = counts * (LN2 / targets.positive_time_shares(link))  # nats in the slot, for each bit/s/Hz
+    if link.goal.proportions is not None:
+        per_level *= link.goal.proportions
     level = _level(link, binding.rate_costs, floors, per_level, targets.allowance(operating, binding))
     return Assessment(
         Merit(targets.shortfall(operating, binding), level.min()),

@@ -1,8 +1,11 @@
-"""The parts of a design that a user holds fixed, as `fixed=` gives them: by the names `W`, `v_t`, `v_r` and variables'."""
+"""What a user gives a search beside the problem: a design to `start` from, and parts of the design that are `fixed`.
+
+A part goes by its name, which is `W`, `v_t`, `v_r`, or that of a variable.
+"""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +18,23 @@ from psagml.model.design import Design
 from psagml.model.precision import in_native_format
 from psagml.model.problem import CHANNELS, Problem
 from psagml.model.shapes import design_shapes
-from psagml.model.solution import DESIGN
+from psagml.model.solution import DESIGN, Solution
 from psagml.physics.shapes import infer_shapes
 from psagml.scoring.feasibility import overspending, surface_violations
 from psagml.scoring.validation import check_finite
 
 Fixed: TypeAlias = Mapping[str, AnyArray]
 SURFACE = ("v_t", "v_r")
+
+
+class Given(NamedTuple):
+    """For one realization, or with a leading axis of them on every array."""
+
+    start: Design | None
+    fixed: Fixed
+
+
+NOTHING_GIVEN = Given(None, {})
 
 
 def part_shapes(problem: Problem) -> dict[str, Shape]:
@@ -41,7 +54,7 @@ def with_parts(design: Design, parts: Fixed) -> Design:
     return dataclasses.replace(design.with_variables(variables), **own)
 
 
-def checked_parts(problem: Problem, parts: Fixed, what: str, count: int | None = None) -> dict[str, AnyArray]:
+def _checked_parts(problem: Problem, parts: Fixed, what: str, count: int | None = None) -> dict[str, AnyArray]:
     """Parts of a design in the precision of the search, once their shapes are right and their values finite.
 
     Args:
@@ -56,9 +69,13 @@ def checked_parts(problem: Problem, parts: Fixed, what: str, count: int | None =
         value = xp.asarray(in_native_format(given))
         allowed = [shapes[name]] if count is None else [shapes[name], (count, *shapes[name])]
         if value.shape not in allowed:
-            raise InputError(f"{name} of {what} has shape {value.shape}, but must have {' or '.join(map(str, allowed))}")
+            raise InputError(
+                f"{name} of {what} has shape {value.shape}, but must have {' or '.join(map(str, allowed))}"
+            )
         if value.dtype.kind not in ("biufc" if kind == "c" else "biuf"):
-            raise InputError(f"{name} of {what} must hold {'numbers' if kind == 'c' else 'real numbers'}, not {value.dtype}")
+            raise InputError(
+                f"{name} of {what} must hold {'numbers' if kind == 'c' else 'real numbers'}, not {value.dtype}"
+            )
         if is_concrete(value):
             check_finite(f"{name} of {what}", value, batched=value.shape != shapes[name])
         checked[name] = xp.broadcast_to(value.astype(dtypes[kind]), allowed[-1])
@@ -81,19 +98,41 @@ def _check_values(problem: Problem, batch: Fixed) -> None:
     if "v_t" in batch and not problem.in_slots:
         broken += surface_violations(problem, batch["v_t"], batch["v_r"])
     if broken:
-        where = f" in realization {broken[0].realization} (counting from 0)" if len(next(iter(batch.values()))) > 1 else ""
+        where = (
+            f" in realization {broken[0].realization} (counting from 0)" if len(next(iter(batch.values()))) > 1 else ""
+        )
         raise InputError(
             f"what is fixed breaks {broken[0].constraint}, by {broken[0].amount:.3g}{where}, where the tolerance is "
-            f"{TOLERANCE:g}; psagml.DesignSpace turns any numbers into a design that obeys the surface '{problem.surface}'"
+            f"{TOLERANCE:g}; psagml.DesignSpace turns any numbers into a design that obeys "
+            f"the surface '{problem.surface}'"
         )
 
 
-def checked_fixed(problem: Problem, fixed: Fixed | None, count: int | None = None) -> dict[str, AnyArray]:
-    """What a user gave as `fixed=`, once it fits the problem, its budget and its surface. `count` is as above."""
+def _checked_fixed(problem: Problem, fixed: Fixed | None, count: int | None) -> dict[str, AnyArray]:
     if fixed is None:
         return {}
     _check_names(problem, fixed)
-    checked = checked_parts(problem, fixed, "fixed", count)
+    checked = _checked_parts(problem, fixed, "fixed", count)
     if checked and is_concrete((checked, problem.power)):
         _check_values(problem, checked if count else {name: value[None] for name, value in checked.items()})
     return checked
+
+
+def _checked_start(problem: Problem, start: object, count: int | None) -> Design | None:
+    """A start from another system lends those of its variables that this problem has."""
+    if start is None:
+        return None
+    if not isinstance(start, Solution | Design):
+        raise InputError(f"start must be a Solution or a Design, not {type(start).__name__}")
+    design = start.design() if isinstance(start, Solution) else start
+    parts = {name: value for name, value in parts_of(design).items() if name in part_shapes(problem)}
+    return with_parts(Design(None, None, None), _checked_parts(problem, parts, "start", count))
+
+
+def checked_given(problem: Problem, start: object, fixed: Fixed | None, count: int | None = None) -> Given:
+    """What a user gave as `start=` and `fixed=`, once both fit the problem. Fixed parts must be allowed as they are.
+
+    Args:
+        count: For a batch, the number of realizations. Each part may have an axis of them, and all get that axis.
+    """
+    return Given(_checked_start(problem, start, count), _checked_fixed(problem, fixed, count))
