@@ -27,6 +27,7 @@ from psagml.model.system import System
 from psagml.physics.channel import composite_channel
 from psagml.physics.precoders import regularized_zero_forcing, zero_forcing
 from psagml.runner.batch import solve_many
+from psagml.runner.dataset import make_dataset
 from psagml.runner.sources import sample_many
 from psagml.scoring.channel_error import expected_wsr
 from psagml.scoring.evaluation import evaluate, wsr
@@ -92,6 +93,7 @@ __all__ = [
     "load_result",
     "load_sweep",
     "lstm_optimizer",
+    "make_dataset",
     "plot_beams",
     "plot_coefficients",
     "plot_history",

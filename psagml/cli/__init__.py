@@ -4,7 +4,8 @@
 - `flags.py`: the commands' flags and their help.
 - `values.py`: how the text of a flag becomes a value.
 - `inputs.py`: from parsed flags to channels and methods.
-- `commands.py`: `solve`, `channels` and `train`.
+- `own_methods.py`: a user's function as a method, from `module:function`.
+- `commands.py`: `solve`, `channels`, `dataset` and `train`.
 - `comparing.py`: `compare`, `sweep` and `reproduce`.
 - `evaluate.py`: `evaluate`.
 - `display.py`: what is printed.

@@ -11,18 +11,19 @@ from psagml.aliases import PyTree
 from psagml.backend.cache.folders import cache_folder
 from psagml.channels.scenario import Scenario
 from psagml.cli import display, flags, inputs
-from psagml.errors import InputError
+from psagml.errors import InputError, require_count
 from psagml.files.channels import write_channels
 from psagml.files.formats.atomic import check_writable
 from psagml.files.formats.writing import check_output, check_room
 from psagml.files.results import problem_record, write_result
 from psagml.methods.base import Solver
-from psagml.methods.registry import check_method, default_method, settings_of
+from psagml.methods.registry import check_method, default_method, name_of, settings_of
 from psagml.methods.solve import run_method
 from psagml.model.fields import arrays
 from psagml.model.system_lists import name_of_system
 from psagml.physics.shapes import infer_shapes
 from psagml.runner.batch import limit_notice, run_batch
+from psagml.runner.dataset import DatasetWriter, splits_of
 from psagml.runner.sources import Generated, Source, for_device, sample_many
 from psagml.runner.team import Team
 from psagml.studies import comparison
@@ -58,15 +59,19 @@ def _check_result_room(args: Namespace, source: Source, method: Solver) -> None:
             check_room(args.out, "history", source.count * history.size, float)
 
 
+def _method_for(args: Namespace, source: Source) -> Solver:
+    names = [args.method] if args.method else None
+    (method,) = inputs.methods_of(args, names, [default_method(source.first).name]).values()
+    return method
+
+
 def solve(args: Namespace, team: Team) -> None:
     if args.out is None and args.history:
         raise InputError("--history needs --out, where it is stored")
     if args.out is not None and team.leads:
         check_output(args.out, [*args.channels, args.checkpoint])
     source = inputs.source_of(args, flags.REALIZATIONS)
-    (method,) = inputs.methods_of(
-        args, [args.method] if args.method else None, [default_method(source.first).name]
-    ).values()
+    method = _method_for(args, source)
     check_method(method, source.first, args.track)
     if args.out is not None:
         _check_result_room(args, source, method)
@@ -98,6 +103,27 @@ def channels(args: Namespace, team: Team) -> None:
     write_channels(args.out, problems, scenario=_scenario_record(scenario), seed=args.seed)
     display.say(f"Wrote {args.out}: {scenario.channel} channels, seed {args.seed}")
     display.describe(problems, count, {})
+
+
+def dataset(args: Namespace, team: Team) -> None:
+    require_count("--train", args.train, 0)
+    require_count("--test", args.test, 0)
+    require_count("--train plus --test", args.train + args.test)
+    require_count("--shard-size", args.shard_size)
+    key, source = inputs.key_of(args), inputs.source_of(args, args.train + args.test)
+    problems = source.scenario if isinstance(source, Generated) else source.problems
+    splits = splits_of(key, problems, args.train, args.test)
+    with display.progress_bar() as show:
+        writer = DatasetWriter(key, splits, _method_for(args, source), args.shard_size, show)
+        shards = writer.write(args.out)
+    if writer.resumed:
+        display.say(f"  resumed: {writer.resumed} realizations were already finished")
+    if writer.outages:
+        display.warn(f"{writer.outages} of the new designs miss a bound; the array feasible marks the others")
+    display.say(
+        f"Wrote {args.out}: {args.train} realizations for training and {args.test} for testing, "
+        f"in {len(shards.train)} + {len(shards.test)} shards, with designs by {name_of(writer.method)}"
+    )
 
 
 def _training_data(args: Namespace, method: str, count: int) -> PyTree:

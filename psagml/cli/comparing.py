@@ -1,20 +1,31 @@
 """The commands that set methods side by side. Each checks all that it can before any work."""
 
+import math
+import os
 import time
 from argparse import Namespace
+from collections.abc import Collection
 
 import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from psagml.aliases import PyTree
 from psagml.channels.scenario import PROBLEM_SETTINGS
 from psagml.cli import display, flags, inputs
+from psagml.cli.evaluate import false_claim
 from psagml.cli.values import sweep_value
 from psagml.errors import InputError
+from psagml.files.designs import read_design
 from psagml.files.formats.atomic import make_folder
+from psagml.files.results import design_record
 from psagml.methods.registry import DEFAULT_METHOD, METHODS
 from psagml.model.bounds import PREFIXES
-from psagml.runner.sources import Generated
+from psagml.runner.batch import Run
+from psagml.runner.scoring import score_designs
+from psagml.runner.sources import Generated, Source
 from psagml.runner.team import Team
+from psagml.scoring.feasibility import violations
 from psagml.studies import comparison, curves, planning, settings, summaries, sweeps
 from psagml.studies import reproduce as studies
 from psagml.studies.context import StudyContext
@@ -53,6 +64,44 @@ def _show(printed: summaries.Printed) -> None:
         display.say(note)
 
 
+def _design_files(args: Namespace, taken: Collection[str]) -> dict[str, str]:
+    """Return the files of --designs by their labels, none of which may be taken."""
+    files: dict[str, str] = {}
+    for word in args.designs or ():
+        label, equals_sign, path = word.partition("=")
+        if not equals_sign or os.path.exists(word):
+            label, path = word, word
+        if not (label and path):
+            raise InputError(f"--designs takes FILE or LABEL=FILE, not {word!r}")
+        if label in files or label in taken:
+            raise InputError(f"two rows would be called {label}; give --designs another label, as in mine={path}")
+        files[label] = path
+    return files
+
+
+def _stored_result(key: PRNGKeyArray, source: Source, path: str) -> comparison.Result:
+    """Return a file's designs with their scores on these channels. Like any method's, they must be allowed."""
+    problems, record = source.take(np.arange(source.count)), design_record(path)
+    design = read_design(path, problems, rename={}, batch_axis=None)
+    broken = violations(problems, design.W, design.v_t, design.v_r, design.variables)
+    if broken:
+        raise InputError(
+            f"the design in {path} breaks {broken[0].constraint}, by {broken[0].amount:.3g}, for realization "
+            f"{broken[0].realization}; psagml evaluate lists all that it breaks"
+        )
+    if design.unused_variables:
+        raise InputError(f"the design in {path} has {design.unused_variables[0]}, so it is for another --system")
+    solutions = score_designs(key, problems, design.W, design.v_t, design.v_r, design.variables)
+    claim = false_claim(design, problems, solutions, record)
+    if claim and record:  # psagml wrote that claim, so these are not the channels or the settings that it solved
+        raise InputError(f"{path} was made for other channels, another seed or other settings: {claim}")
+    if claim:
+        display.warn(f"in {path}, {claim}")
+    run = Run(solutions, seconds=math.nan, compile_seconds=math.nan, resumed=0)
+    missed = comparison.missed_bounds(problems, solutions)
+    return comparison.Result(run, source.first, comparison.channel_of(source), missed)
+
+
 def compare(args: Namespace, team: Team) -> None:
     chosen, typed = _curves(args), _typed_settings(args)
     other_systems: dict[str, PyTree] = {}
@@ -67,11 +116,15 @@ def compare(args: Namespace, team: Team) -> None:
     left_out = ("random-surface", "general")  # which stand in for random and structured where those are not able
     defaults = [curves.DEFAULT if name == DEFAULT_METHOD else name for name in METHODS if name not in left_out]
     plan = planning.plan(source, chosen, defaults=defaults, shared_settings=shared_settings, configure=_configure(args))
-    baselines = comparison.baselines_of(plan.curves, args.baseline)
+    files, stored = _design_files(args, plan.curves), {}
+    if files:  # they are scored under the flags' own settings, whatever the curves change
+        ((as_typed,),) = planning.sources_of(source, {"designs": curves.Curve()}, [{}], shared_settings).values()
+        stored = {label: _stored_result(inputs.key_of(args), as_typed, path) for label, path in files.items()}
+    baselines = comparison.baselines_of(plan.curves | dict.fromkeys(stored, curves.Curve()), args.baseline)
     with display.runner(None, team) as runner:
         runner.quick_compile = source.count <= flags.REALIZATIONS
         results = comparison.run_plan(inputs.key_of(args), plan, runner)
-    _show(summaries.of_comparison(results, baselines))
+    _show(summaries.of_comparison(results | stored, baselines))
     if runner.quick_compile:
         display.say(f"Up to {flags.REALIZATIONS} channels, compiling is cut short, which slows the baselines.")
 

@@ -42,7 +42,7 @@ def _summarise(problems: Problem, solutions: Solution, method: str) -> None:
     display.summarise(whole, dataclasses.replace(problems, min_rates=None, at_most=None, at_least=None))
 
 
-def _false_claim(design: StoredDesign, problems: Problem, solutions: Solution, record: Record) -> str | None:
+def false_claim(design: StoredDesign, problems: Problem, solutions: Solution, record: Record) -> str | None:
     """Return a warning if the file states a WSR or a value that its design does not reach on these channels."""
     labels = {"wsr": "WSR"}
     if record.get("objective") == problems.objective and objective_of(problems) != WSR:
@@ -187,7 +187,7 @@ def evaluate(args: Namespace, team: Team) -> int:
     _summarise(problems, solutions, record.get("method") or "design")
     for warning in _miscounted_orders(problems, design):
         display.warn(warning)
-    claim = _false_claim(design, problems, solutions, record)
+    claim = false_claim(design, problems, solutions, record)
     if claim:
         display.warn(claim)
     broken = _broken_constraints(problems, design, solutions)

@@ -16,6 +16,7 @@ from psagml.methods.base import Learned
 from psagml.methods.registry import DEFAULT_METHOD, METHODS
 from psagml.model.bounds import PREFIXES
 from psagml.model.system import SYSTEMS
+from psagml.runner.dataset import SHARD_SIZE
 from psagml.studies import learned_systems, reproduce, sweeps
 from psagml.version import __version__
 
@@ -39,6 +40,7 @@ METHOD_SETTINGS: dict[str, tuple[type, str]] = {
 }
 REALIZATIONS = 128
 _REPEATABLE: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_METHODS = f"{', '.join(METHODS)}, or MODULE:FUNCTION for your own"
 _FILES = "one or several .mat, .npz, .npy or HDF5 files"
 
 
@@ -90,9 +92,11 @@ def _scenario_flags(group: argparse._ArgumentGroup, names: Sequence[str]) -> Non
             group.add_argument(flag(name), help=text, type=converter(name), metavar="X")
 
 
-def _add_seed(command: Parser, realizations: str) -> None:
+def _add_seed(command: Parser, realizations: str | None) -> None:
+    """Add --seed, and --realizations if there is a help text for it."""
     command.add_argument("--seed", type=int, default=0, help="decides the channels and the methods' draws [0]")
-    command.add_argument("--realizations", type=int, metavar="B", help=realizations)
+    if realizations is not None:
+        command.add_argument("--realizations", type=int, metavar="B", help=realizations)
 
 
 def _add_system_and_bounds(command: Parser) -> None:
@@ -107,7 +111,7 @@ def _add_system_and_bounds(command: Parser) -> None:
         group.add_argument(flag(name), metavar="METRIC=X", help=text, **_REPEATABLE)
 
 
-def _add_generation(command: Parser, realizations: str, choices: bool = True) -> None:
+def _add_generation(command: Parser, realizations: str | None, choices: bool = True) -> None:
     _add_seed(command, realizations)
     generating = [name for name in SCENARIO if name not in (*CHOICES, *SYSTEM_AND_BOUNDS)]
     _scenario_flags(command.add_argument_group("generated channels"), generating)
@@ -134,9 +138,11 @@ def _add_curves(command: Parser) -> None:
     command.add_argument("--baseline", metavar="M", help=text)
 
 
-def _add_channels(command: Parser, default: int) -> None:
+def _add_channels(command: Parser, default: int | None) -> None:
+    """Add the flags of files and of generated channels, and --realizations if it has a default."""
     command.add_argument("channels", nargs="*", metavar="CHANNELS", help=f"{_FILES}; generated if not given")
-    _add_generation(command, f"channels to generate [{default}], or to take from the start of the file [all]")
+    text = f"channels to generate [{default}], or to take from the start of the file [all]"
+    _add_generation(command, None if default is None else text)
     _add_reading(command)
 
 
@@ -157,7 +163,9 @@ def _add_processes(command: Parser) -> None:
 
 
 def _compare_flags(command: Parser) -> None:
-    _add_method(command, "--methods", f"from {', '.join(METHODS)} [all that can solve the problem]")
+    _add_method(command, "--methods", f"from {_METHODS} [all that can solve the problem]")
+    text = "further rows, from files of designs for these same channels, as psagml evaluate reads them"
+    command.add_argument("--designs", metavar="[LABEL=]FILE", help=text, **_REPEATABLE)
     _add_curves(command)
     _add_channels(command, REALIZATIONS)
 
@@ -166,7 +174,7 @@ def _solve_flags(command: Parser) -> None:
     command.add_argument("--out", metavar="RESULT", help="a .npz or .mat file")
     command.add_argument("--history", action="store_true", help="also store the WSR after each step")
     command.add_argument("--track", action="store_true", help="a time series: each design starts from the last")
-    _add_method(command, "--method", f"one of {', '.join(METHODS)} [{DEFAULT_METHOD} where it is able, else general]")
+    _add_method(command, "--method", f"one of {_METHODS} [{DEFAULT_METHOD} where it is able, else general]")
     _add_channels(command, REALIZATIONS)
     _add_processes(command)
 
@@ -185,6 +193,15 @@ def _evaluate_flags(command: Parser) -> None:
 def _channels_flags(command: Parser) -> None:
     command.add_argument("--out", required=True, metavar="CHANNELS", help="a .npz or .mat file")
     _add_generation(command, f"channels to generate [{REALIZATIONS}]", choices=False)
+
+
+def _dataset_flags(command: Parser) -> None:
+    command.add_argument("--out", required=True, metavar="DIR", help="the folder for the shards and dataset.json")
+    command.add_argument("--train", required=True, type=int, metavar="B", help="channels for training; a file's first")
+    command.add_argument("--test", type=int, default=0, metavar="B", help="others for testing; a file's last [0]")
+    command.add_argument("--shard-size", type=int, default=SHARD_SIZE, metavar="B", help="in each file [%(default)s]")
+    _add_method(command, "--method", f"one of {_METHODS} [{DEFAULT_METHOD} where it is able, else general]")
+    _add_channels(command, None)
 
 
 def _train_flags(command: Parser) -> None:
@@ -206,7 +223,7 @@ def _sweep_flags(command: Parser) -> None:
     command.add_argument("--values", required=True, nargs="+", metavar="X", help=text)
     command.add_argument("--out", required=True, metavar="DIR", help="the folder for sweep.csv, .json, .png and .pdf")
     _add_curves(command)
-    _add_method(command, "--methods", f"from {', '.join(METHODS)} [{' '.join(sweeps.DEFAULT_METHODS)}]")
+    _add_method(command, "--methods", f"from {_METHODS} [{' '.join(sweeps.DEFAULT_METHODS)}]")
     _add_generation(command, f"channels at each value [{sweeps.REALIZATIONS}]")
     _add_processes(command)
 
@@ -228,7 +245,8 @@ _COMMANDS = {
     "compare": ("print a table of methods on the same channels", _compare_flags),
     "solve": ("find designs for a file, or for generated channels", _solve_flags),
     "evaluate": ("score a design from any source, and check its constraints", _evaluate_flags),
-    "channels": ("write a data set of generated channels", _channels_flags),
+    "channels": ("write generated channels to a file", _channels_flags),
+    "dataset": ("write channels with their best designs, in shards for training and testing", _dataset_flags),
     "train": ("meta-train an update rule, for solve --checkpoint", _train_flags),
     "sweep": ("run several methods at each value of one setting", _sweep_flags),
     "reproduce": ("run the paper's experiments, and those on other surfaces, objectives and systems", _reproduce_flags),

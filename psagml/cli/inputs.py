@@ -13,14 +13,15 @@ from psagml.aliases import PyTree
 from psagml.channels.scenario import MAIN, Scenario
 from psagml.cli import display
 from psagml.cli.flags import CHOICES, GENERATING, METHOD_SETTINGS, OVERRIDES, READING, SURFACE, flag
+from psagml.cli.own_methods import imported_method
 from psagml.cli.values import SCENARIO, flat_value, is_list
 from psagml.errors import InputError, require_count
 from psagml.files.formats.records import Record
 from psagml.files.reader.conventions import Conventions
 from psagml.files.reader.names import normalised
 from psagml.files.reader.read import GivenSettings, read_channels
-from psagml.methods.base import Learned, Method
-from psagml.methods.registry import METHODS, load_method
+from psagml.methods.base import Learned, Method, Solver
+from psagml.methods.registry import METHODS, load_method, resolve
 from psagml.model.bounds import PREFIXES, split_flat, with_flat_bounds
 from psagml.model.objectives import OBJECTIVES, objective_of
 from psagml.model.problem import Problem
@@ -30,7 +31,6 @@ from psagml.model.surfaces import Surface
 from psagml.model.system import PLAIN, SYSTEMS
 from psagml.runner.sources import Generated, Source, Stored
 from psagml.scoring import validation
-from psagml.studies.comparison import labelled
 
 
 def given(args: Namespace, names: Iterable[str]) -> dict[str, PyTree]:
@@ -61,7 +61,7 @@ def key_of(args: Namespace) -> PRNGKeyArray:
 
 
 def realizations_of(args: Namespace, default: int) -> int:
-    count = default if args.realizations is None else args.realizations
+    count = given(args, ["realizations"]).get("realizations", default)
     require_count("--realizations", count)
     return count
 
@@ -226,6 +226,13 @@ def _with_checkpoint(method: Method, trained: Learned) -> Method:
     return dataclasses.replace(method, **{name: getattr(trained, name) for name in shared})
 
 
+def _named_methods(names: Sequence[str]) -> dict[str, Solver]:
+    """Return the method of each name, which is its label too."""
+    if len(set(names)) < len(names):
+        raise InputError(f"a method appears twice in {', '.join(names)}; from Python, label each in a dict")
+    return {name: imported_method(name) if ":" in name else resolve(name) for name in names}
+
+
 def methods_of(args: Namespace, names: Sequence[str] | None, defaults: Sequence[str]) -> dict[str, Method]:
     """Return the named methods, each with the flags that it has a setting for. A flag that none has is an error.
 
@@ -234,15 +241,15 @@ def methods_of(args: Namespace, names: Sequence[str] | None, defaults: Sequence[
     trained = load_method(args.checkpoint) if args.checkpoint else None
     if not names and trained is not None and len(defaults) == 1:
         names = [trained.name]
-    methods: dict[str, PyTree] = labelled(names or defaults)
+    methods: dict[str, PyTree] = _named_methods(names or defaults)
     if trained is not None:
         methods = {name: _with_checkpoint(method, trained) for name, method in methods.items()}
-        if not any(getattr(method, "weights", None) for method in methods.values()):
+        if not any(isinstance(method, Learned) and method.weights for method in methods.values()):
             raise InputError(
                 f"{args.checkpoint} holds weights for {trained.network}, which {', '.join(methods)} cannot use"
             )
     for setting, value in given(args, METHOD_SETTINGS).items():
-        takers = [name for name, method in methods.items() if hasattr(method, setting)]
+        takers = [name for name, method in methods.items() if isinstance(method, Method) and hasattr(method, setting)]
         if not takers:
             able = ", ".join(name for name, kind in METHODS.items() if hasattr(kind, setting))
             raise InputError(f"{', '.join(methods)} cannot honour {flag(setting)}, which applies to {able}")

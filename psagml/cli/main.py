@@ -24,6 +24,7 @@ COMMANDS: dict[str, Callable[[Namespace, Team], int | None]] = {
     "solve": commands.solve,
     "evaluate": evaluate,
     "channels": commands.channels,
+    "dataset": commands.dataset,
     "train": commands.train,
     "sweep": comparing.sweep,
     "reproduce": comparing.reproduce,
@@ -71,7 +72,7 @@ def main(argv: Sequence[str]) -> int:
     except ConnectionError as error:
         return _fail(f"error: {error}; run the same commands again to carry on", 1)
     except KeyboardInterrupt:
-        return _fail("interrupted; solve, sweep, reproduce and train carry on when run again", 130)
+        return _fail("interrupted; solve, dataset, sweep, reproduce and train carry on when run again", 130)
 
 
 def run() -> None:

@@ -11,6 +11,7 @@ from psagml.aliases import AnyArray, PyTree
 from psagml.files import compat
 from psagml.files.formats.atomic import PathLike
 from psagml.files.formats.containers import Paths, path_list
+from psagml.files.formats.records import Record
 from psagml.files.formats.writing import write_arrays
 from psagml.files.reader import settings
 from psagml.files.reader.conventions import Conventions
@@ -117,8 +118,8 @@ def _arrays_to_store(problems: Problem) -> tuple[dict[str, AnyArray], dict[str, 
     return batched, shared
 
 
-def write_channels(path: PathLike, problems: Problem, **record: PyTree) -> None:
-    """As `save_channels`, with further entries for the file's record."""
+def channel_content(problems: Problem) -> tuple[dict[str, AnyArray], dict[str, AnyArray], Record]:
+    """Return a channel file's arrays with an axis of realizations, those without one, and its record's entries."""
     problems = validation.validate(problems)
     batched, shared = _arrays_to_store(problems)
     shared |= settings.counts(problems)
@@ -127,10 +128,14 @@ def write_channels(path: PathLike, problems: Problem, **record: PyTree) -> None:
         if is_number_or_text and name not in batched:
             shared.setdefault(name, value)
     if problems.systems:
-        record.update(format_version=3, system=name_of_system(problems.system))
-    else:
-        record.update(format_version=compat.channels_format(batched | shared))
-    write_arrays(path, "channels", batched, shared, record)
+        return batched, shared, {"format_version": 3, "system": name_of_system(problems.system)}
+    return batched, shared, {"format_version": compat.channels_format(batched | shared)}
+
+
+def write_channels(path: PathLike, problems: Problem, **record: PyTree) -> None:
+    """As `save_channels`, with further entries for the file's record."""
+    batched, shared, entries = channel_content(problems)
+    write_arrays(path, "channels", batched, shared, record | entries)
 
 
 def save_channels(path: PathLike, problems: Problem) -> None:

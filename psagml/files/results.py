@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from psagml.aliases import PyTree
+from psagml.aliases import AnyArray, PyTree
 from psagml.errors import InputError
 from psagml.files import compat
 from psagml.files.formats.atomic import PathLike
@@ -54,9 +54,13 @@ def problem_record(problems: Problem) -> Record:
     return record | {"format_version": 1 if problems.user_antennas == 1 else 2}
 
 
-def write_result(path: PathLike, solutions: Solution, **record: PyTree) -> None:
-    """Write a batch. The record gets each variable's and metric's shape, since a .mat file drops axes of 1."""
+def result_content(solutions: Solution) -> tuple[dict[str, AnyArray], Record]:
+    """Return a batch's arrays by their names in a file, and its record's entries.
+
+    The record gets each variable's and metric's shape, since a .mat file drops axes of 1.
+    """
     stored = fields.own_arrays(solutions)
+    record: Record = {"method": solutions.method}
     for field in NAMED:
         named = getattr(solutions, field) or {}
         record[field] = {name: np.shape(value)[1:] for name, value in named.items()}
@@ -69,7 +73,13 @@ def write_result(path: PathLike, solutions: Solution, **record: PyTree) -> None:
                 stored[name] = value
     if solutions.variables:
         record["format_version"] = 3
-    write_arrays(path, "result", stored, {}, {"method": solutions.method, **record})
+    return stored, record
+
+
+def write_result(path: PathLike, solutions: Solution, **record: PyTree) -> None:
+    """Write a batch, with further entries for the file's record."""
+    stored, entries = result_content(solutions)
+    write_arrays(path, "result", stored, {}, record | entries)
 
 
 def save_result(path: PathLike, solutions: Solution, problems: Problem | None = None) -> None:
@@ -109,7 +119,7 @@ def _load_batch(container: Container, name: str, core: tuple[int, ...]) -> np.nd
 
 
 def load_result(path: PathLike) -> Solution:
-    """Read a file that `save_result` or `psagml solve --out` wrote.
+    """Read a file that `save_result` or `psagml solve --out` wrote, or the designs in a data set's shard.
 
     Args:
         path: The .npz or .mat file.
@@ -119,7 +129,7 @@ def load_result(path: PathLike) -> Solution:
     """
     with opened(path) as container:
         record = container.records().get("record", {})
-        if record.get("kind") != "result":
+        if record.get("kind") not in ("result", "dataset"):
             raise InputError(f"{path} is not a result that psagml wrote; score other designs with psagml evaluate")
         shapes = {field: record.get(field, {}) for field in NAMED}  # of the variables and the metrics
         for names in (_REQUIRED, *shapes.values()):

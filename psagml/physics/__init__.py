@@ -15,5 +15,6 @@ The other files serve them:
     rates.py       SINR and log det formulas
     slots.py       the problem of one time slot
     shapes.py      the shapes of a problem's metrics and variables, found without computing any
+    phases.py      one convention for the phases that no metric depends on
     precoders.py   zero forcing and other closed-form precoders
 """

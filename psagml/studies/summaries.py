@@ -97,6 +97,11 @@ def _percent(row: Row, column: str) -> str:
     return f"{row[column]:+.2f}" + ("" if math.isnan(row[f"{column}_ci95"]) else f" ± {row[f'{column}_ci95']:.2f}")
 
 
+def _time(value: float, digits: int) -> str:
+    """Designs from a file have no time."""
+    return "" if math.isnan(value) else f"{value:.{digits}f}"
+
+
 def _energy_notes(results: Sequence[Result]) -> list[str]:
     if any(objective_of(one.problem).needs_circuit_power and np.any(one.problem.weights != 1) for one in results):
         return [_ENERGY_NOTE]
@@ -191,8 +196,8 @@ def of_comparison(results: Mapping[str, Result], baselines: Sequence[str] = ()) 
         measure = "" if rows[0]["gain_in"] == "value" else "WSR "
         columns[f"{measure}gain over {gain.removeprefix('gain_over_')} (%)"] = [_percent(row, gain) for row in rows]
     columns["unserved"] = [f"{row['unserved_users']:.2f}" if row["feasible"] else "none" for row in rows]
-    columns["ms/channel"] = [f"{row['ms_per_channel']:.2f}" for row in rows]
-    columns["compile (s)"] = [f"{one.run.compile_seconds:.1f}" for one in listed]
+    columns["ms/channel"] = [_time(row["ms_per_channel"], 2) for row in rows]
+    columns["compile (s)"] = [_time(one.run.compile_seconds, 1) for one in listed]
     notes += _energy_notes(listed)
     notes += filter(None, [limit_notice(one.run.solutions) for one in listed])
     return Printed(list(columns), [list(cells) for cells in zip(*columns.values(), strict=True)], notes)

@@ -187,8 +187,9 @@ def sweep(
         over: A field of `Scenario`; `users`; one coordinate of a position, such as `surface_position.x`; a bound, such
             as `max_gain`; or a system's field. With your own channel model, also one of its arguments.
         values: Its values.
-        methods: Names, methods with settings, functions `(key, problem) -> Solution`, or `Curve`s. A dict gives them
-            labels. By default, those of random, psa-gml and wmmse that can honour the problem, and the default method.
+        methods: Names, methods with settings, curves, or functions from a key and a problem to a `Solution` or a
+            `Design`. A dict gives them labels. By default, those of random, psa-gml and wmmse that can honour the
+            problem, and the default method.
         scenario: The other settings, or your own channel model: a function `(key, **settings) -> Problem`.
         realizations: Channels at each value.
         baseline: The label over which to give every paired gain. With `Curve`s, the first by default.

@@ -44,7 +44,7 @@ def write_arrays(
 
     Args:
         path: The file, whose suffix chooses the format.
-        kind: "channels" or "result".
+        kind: "channels", "result" or "dataset".
         batched: The arrays whose first axis counts realizations.
         shared: The arrays without that axis.
         record: Further entries for the file's record.

@@ -325,7 +325,8 @@ class Interpreter:
     def interpret(self, given: Conventions) -> Interpretation:
         """Return how the file is read under these conventions, or raise an error that names the cause."""
         found = self._match(given)
-        unused = names.unused(self.container, [*found.values(), *self.records])
+        labels = [name for record in self.records.values() for name in record.get("labels", ())]  # in a shard
+        unused = names.unused(self.container, [*found.values(), *self.records, *labels])
         self._require_arrays(found, unused, given)
         arrays = self._stored(found)
         for side in SIDES:
