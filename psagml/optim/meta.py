@@ -145,7 +145,7 @@ def begin(key: PRNGKeyArray, task: Task, params: PyTree, pool: Pool) -> Episode:
 
 
 def meta_gradients(
-    keys: PRNGKeyArray, task: Task, params: PyTree, episodes: Episode, pool: Pool
+    keys: Array, task: Task, params: PyTree, episodes: Episode, pool: Pool
 ) -> tuple[PyTree, Episode]:
     """Each episode's meta-gradient at unit length, and the episodes after it. Finished ones first begin again.
 

@@ -51,10 +51,11 @@ class TestEveryMethod:
 
     def test_the_physical_scale_does_not_matter(self, method):
         problems = oracle.problem(batch=COUNT, direct=True)
-        plain = psagml.solve_many(KEY, problems, method).wsr.mean()
-        for s in (1e-12, 1e6, 1e-20):
+        plain = psagml.solve_many(KEY, problems, method).wsr
+        # A power of two changes no digit, so there is no rounding for a search to amplify.
+        for s in (2.0**-40, 2.0**20, 2.0**-66):
             scaled = dataclasses.replace(problems, G=problems.G * s, H_d=problems.H_d * s, noise_power=s**2)
-            assert psagml.solve_many(KEY, scaled, method).wsr.mean() == pytest.approx(plain, rel=0.01)
+            np.testing.assert_allclose(psagml.solve_many(KEY, scaled, method).wsr, plain, 1e-6)
 
     def test_it_lowers_for_accelerators_with_no_host_callback(self, method):
         solve = jax.jit(lambda key, problem: psagml.solve(key, problem, method).wsr)

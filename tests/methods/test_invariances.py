@@ -21,6 +21,8 @@ from psagml.model.solution import SearchResult
 
 slow = pytest.mark.slow
 ENERGY, POWER = {"objective": "energy", "circuit_power": 0.1}, {"objective": "power", "min_rates": 1.0}
+# About 1e-20 and 1e20. A power of four changes no digit of a power or its root, so a search has no rounding to amplify.
+UNITS = [4.0**-33, 4.0**33]
 
 
 def channels(**settings):
@@ -49,7 +51,7 @@ def own_efficiency(unit):
     ids=["energy", "power", "energy with minimum rates", "own"],
 )
 def test_a_larger_budget_does_no_harm(settings):
-    merits = np.array([merit(channels(power=power, **settings)) for power in (0.2, 2.0, 1e3, 1e9, 1e17)])
+    merits = np.array([merit(channels(power=power, **settings)) for power in (0.2, 2.0, 4.0**5, 4.0**15, 4.0**28)])
     assert merits[1:].min() > 0
     assert np.all(merits[1:] > 0.99 * merits[:-1])
     np.testing.assert_allclose(merits[-1], merits[2], 1e-3)  # where it does not bind, it plays no part
@@ -62,7 +64,7 @@ def test_a_looser_bound_does_no_harm(settings):
     assert np.all(merits[1:] >= 0.99 * merits[:-1])
 
 
-@pytest.mark.parametrize("unit", [1e-20, 1e20])
+@pytest.mark.parametrize("unit", UNITS)
 def test_the_unit_of_power_does_not_matter(unit):
     scaled = {"power": 10 * unit, "noise_power": unit}
     energy = merit(channels(**ENERGY | scaled | {"circuit_power": 0.1 * unit}))
@@ -71,7 +73,7 @@ def test_the_unit_of_power_does_not_matter(unit):
 
 
 @slow
-@pytest.mark.parametrize("unit", [1e-20, 1e20])
+@pytest.mark.parametrize("unit", UNITS)
 def test_nor_does_it_to_a_users_function(unit):
     own = merit(channels(objective=own_efficiency(unit), power=10 * unit, noise_power=unit))
     np.testing.assert_allclose(own * unit, merit(channels(weights=np.ones(3), **ENERGY)), 1e-3)
@@ -138,13 +140,12 @@ def test_a_better_start_is_kept_as_it_is_unless_it_is_not_allowed(surface):
     ],
     ids=["wsr", "max-min", "minimum rates", "2 bits", "antennas"],
 )
-def test_both_forms_of_the_program_find_the_same_designs(settings):
-    problems = channels(**settings)
+def test_both_forms_of_the_program_find_the_same_designs(settings, float64):
+    """The forms round differently, so the search is short and in float64, where that cannot grow to matter."""
+    problems, method = channels(**settings), Structured(steps=8)
     with program_form("cpu"):
-        in_series = psagml.solve_many(KEY, problems, history=True)
+        in_series = psagml.solve_many(KEY, problems, method, history=True)
     with program_form("accelerator"):
-        side_by_side = psagml.solve_many(KEY, problems, history=True)
-    # Rounding may break a near tie between two starts the other way, but seldom.
-    for ours, theirs in ((side_by_side.value, in_series.value), (side_by_side.history[:, 0], in_series.history[:, 0])):
-        assert np.isclose(ours, theirs, 1e-4).mean() > 0.8
-    np.testing.assert_allclose(side_by_side.value, in_series.value, 0.01)
+        side_by_side = psagml.solve_many(KEY, problems, method, history=True)
+    np.testing.assert_allclose(side_by_side.value, in_series.value, 1e-6)
+    np.testing.assert_allclose(side_by_side.history[:, 0], in_series.history[:, 0], 1e-6)
