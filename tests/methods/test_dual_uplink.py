@@ -39,7 +39,7 @@ def test_the_written_out_gradient_is_that_of_the_plain_formula(settings, float64
     def both(link):
         paths = uplink.Paths.of(link)
         rows = paths.channel(jnp.asarray(v))
-        at = uplink.measure(link, uplink.gains_of(link, rows), jnp.exp(logs))
+        at = uplink.mmse_uplink(link, uplink.gains_of(link, rows), jnp.exp(logs))
         in_surface = 2 * paths.pull_back(uplink.rows_gradient(at, rows, weights))
         in_powers = weights * at.uplink.own_slopes - at.uplink.cross_slopes.T @ weights
         plain = jax.grad(lambda *point: weights @ plain_rates(link, *point), (0, 1))(v, logs)
@@ -56,7 +56,7 @@ def test_the_downlink_has_the_uplinks_rates(surface):
         paths = uplink.Paths.of(link)
         found = search.candidates(link, starts.at_random(KEY, paths, 1)).take(0)
         v = found.point["surface"]
-        claimed = uplink.measure(link, uplink.gains_of(link, paths.channel(v)), jnp.exp(found.point["log_powers"]))
+        claimed = uplink.mmse_uplink(link, uplink.gains_of(link, paths.channel(v)), jnp.exp(found.point["log_powers"]))
         return claimed.uplink.rates, downlink.precoder(paths, paths.channel(v), found), link.surface.coefficients(v)
 
     for power in (1e-3, 1.0, 1e3, 1e6):
@@ -64,6 +64,25 @@ def test_the_downlink_has_the_uplinks_rates(surface):
         nats, W, v = both(problem)
         time = 0.5 if surface == "ts" else 1
         np.testing.assert_allclose(time * nats / np.log(2), oracle.rates(problem, W * power**0.5, *v), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"direct": True, "users_t": 2, "user_antennas": 2},
+        {"direct": True, "reflects": np.random.default_rng(0).random((3, 6)) < 0.5},
+    ],
+    ids=["plain", "antennas", "reflects"],
+)
+def test_the_tuned_channels_are_the_plain_one(settings, float64):
+    problem = oracle.problem(power=3.0, noise_power=0.2, **settings)
+    v = jnp.asarray(oracle.gaussian(np.random.default_rng(1), 2, 6))
+    plain = psagml.composite_channel(problem, *v) * np.sqrt(3.0 / 0.2)
+    link = Link.of(prepare_problem(problem))
+    np.testing.assert_allclose(link.channel(v), plain, 1e-12)
+    packed = uplink.Paths.of(link).channel(jnp.concatenate([v.real, v.imag]))
+    np.testing.assert_allclose(packed, np.hstack([plain.real, plain.imag]), 1e-11)
 
 
 def test_a_wrong_shape_inside_the_core_is_caught():
