@@ -5,28 +5,25 @@ from argparse import Namespace
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from psagml import training
 from psagml.aliases import PyTree
 from psagml.backend.cache.folders import cache_folder
 from psagml.channels.scenario import Scenario
 from psagml.cli import display, flags, inputs
-from psagml.errors import InputError, require_choice
+from psagml.errors import InputError, require_count
 from psagml.files.channels import write_channels
-from psagml.files.designs import read_design
 from psagml.files.formats.atomic import check_writable
 from psagml.files.formats.writing import check_output, check_room
 from psagml.files.results import problem_record, write_result
 from psagml.methods.base import Solver
-from psagml.methods.given import NOTHING_GIVEN, SURFACE, Given, checked_given, part_shapes, parts_of
-from psagml.methods.registry import check_method, default_method, settings_of
+from psagml.methods.registry import check_method, default_method, name_of, settings_of
 from psagml.methods.solve import run_method
-from psagml.model.design import Design
 from psagml.model.fields import arrays
 from psagml.model.system_lists import name_of_system
 from psagml.physics.shapes import infer_shapes
 from psagml.runner.batch import limit_notice, run_batch
+from psagml.runner.dataset import DatasetWriter, splits_of
 from psagml.runner.sources import Generated, Source, for_device, sample_many
 from psagml.runner.team import Team
 from psagml.studies import comparison
@@ -62,17 +59,10 @@ def _check_result_room(args: Namespace, source: Source, method: Solver) -> None:
             check_room(args.out, "history", source.count * history.size, float)
 
 
-def _fixed_parts(args: Namespace, source: Source) -> Given:
-    """What `--fixed` holds, read from its result file."""
-    if args.fixed is None:
-        return NOTHING_GIVEN
-    path, names = args.fixed[0], args.fixed[1:] or SURFACE
-    problems = source.take(np.arange(source.count))
-    for name in names:
-        require_choice("name in --fixed:", name, part_shapes(problems))
-    stored = read_design(path, problems, {}, None, required=names)
-    parts = parts_of(Design(stored.W, stored.v_t, stored.v_r, stored.variables))
-    return checked_given(problems, None, {name: parts[name] for name in names}, source.count)
+def _method_for(args: Namespace, source: Source) -> Solver:
+    names = [args.method] if args.method else None
+    (method,) = inputs.methods_of(args, names, [default_method(source.first).name]).values()
+    return method
 
 
 def solve(args: Namespace, team: Team) -> None:
@@ -81,15 +71,12 @@ def solve(args: Namespace, team: Team) -> None:
     if args.out is not None and team.leads:
         check_output(args.out, [*args.channels, args.checkpoint])
     source = inputs.source_of(args, flags.REALIZATIONS)
-    given = _fixed_parts(args, source)
-    (method,) = inputs.methods_of(
-        args, [args.method] if args.method else None, [default_method(source.first, given.fixed).name]
-    ).values()
-    check_method(method, source.first, args.track, given.fixed)
+    method = _method_for(args, source)
+    check_method(method, source.first, args.track)
     if args.out is not None:
         _check_result_room(args, source, method)
     with display.runner(Path(f"{args.out}.progress") if args.out else cache_folder("progress"), team) as runner:
-        run = run_batch(inputs.key_of(args), source, method, runner, args.history, args.track, given)
+        run = run_batch(inputs.key_of(args), source, method, runner, args.history, args.track)
         if run is None:  # another process gathers the results
             return
         display.summarise(run.solutions, getattr(source, "problems", source.first), comparison.channel_of(source))
@@ -104,8 +91,6 @@ def solve(args: Namespace, team: Team) -> None:
         if args.out is not None:
             settings = settings_of(method, source.first, tracks=args.track)
             how = {"settings": settings, "seed": args.seed, "track": args.track}
-            if given.fixed:
-                how["fixed"] = list(given.fixed)
             write_result(args.out, run.solutions, **how, **_run_record(args, source))
             display.say(f"Wrote {args.out}")
 
@@ -119,6 +104,27 @@ def channels(args: Namespace, team: Team) -> None:
     write_channels(args.out, problems, scenario=_scenario_record(scenario), seed=args.seed)
     display.say(f"Wrote {args.out}: {scenario.channel} channels, seed {args.seed}")
     display.describe(problems, count, {})
+
+
+def dataset(args: Namespace, team: Team) -> None:
+    require_count("--train", args.train, 0)
+    require_count("--test", args.test, 0)
+    require_count("--train plus --test", args.train + args.test)
+    require_count("--shard-size", args.shard_size)
+    key, source = inputs.key_of(args), inputs.source_of(args, args.train + args.test)
+    problems = source.scenario if isinstance(source, Generated) else source.problems
+    splits = splits_of(key, problems, args.train, args.test)
+    with display.progress_bar() as show:
+        writer = DatasetWriter(key, splits, _method_for(args, source), args.shard_size, show)
+        shards = writer.write(args.out)
+    if writer.resumed:
+        display.say(f"  resumed: {writer.resumed} realizations were already finished")
+    if writer.outages:
+        display.warn(f"{writer.outages} of the new designs miss a bound; the array feasible marks the others")
+    display.say(
+        f"Wrote {args.out}: {args.train} realizations for training and {args.test} for testing, "
+        f"in {len(shards.train)} + {len(shards.test)} shards, with designs by {name_of(writer.method)}"
+    )
 
 
 def _training_data(args: Namespace, method: str, count: int) -> PyTree:
