@@ -5,20 +5,24 @@ from argparse import Namespace
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from psagml import training
 from psagml.aliases import PyTree
 from psagml.backend.cache.folders import cache_folder
 from psagml.channels.scenario import Scenario
 from psagml.cli import display, flags, inputs
-from psagml.errors import InputError, require_count
+from psagml.errors import InputError, require_choice, require_count
 from psagml.files.channels import write_channels
+from psagml.files.designs import read_design
 from psagml.files.formats.atomic import check_writable
 from psagml.files.formats.writing import check_output, check_room
 from psagml.files.results import problem_record, write_result
 from psagml.methods.base import Solver
+from psagml.methods.given import NOTHING_GIVEN, SURFACE, Given, checked_given, part_shapes, parts_of
 from psagml.methods.registry import check_method, default_method, name_of, settings_of
 from psagml.methods.solve import run_method
+from psagml.model.design import Design
 from psagml.model.fields import arrays
 from psagml.model.system_lists import name_of_system
 from psagml.physics.shapes import infer_shapes
@@ -59,10 +63,23 @@ def _check_result_room(args: Namespace, source: Source, method: Solver) -> None:
             check_room(args.out, "history", source.count * history.size, float)
 
 
-def _method_for(args: Namespace, source: Source) -> Solver:
+def _method_for(args: Namespace, source: Source, given: Given = NOTHING_GIVEN) -> Solver:
     names = [args.method] if args.method else None
-    (method,) = inputs.methods_of(args, names, [default_method(source.first).name]).values()
+    (method,) = inputs.methods_of(args, names, [default_method(source.first, given.fixed).name]).values()
     return method
+
+
+def _fixed_parts(args: Namespace, source: Source) -> Given:
+    """What `--fixed` holds, read from its result file."""
+    if args.fixed is None:
+        return NOTHING_GIVEN
+    path, names = args.fixed[0], args.fixed[1:] or SURFACE
+    problems = source.take(np.arange(source.count))
+    for name in names:
+        require_choice("name in --fixed:", name, part_shapes(problems))
+    stored = read_design(path, problems, {}, None, required=names)
+    parts = parts_of(Design(stored.W, stored.v_t, stored.v_r, stored.variables))
+    return checked_given(problems, None, {name: parts[name] for name in names}, source.count)
 
 
 def solve(args: Namespace, team: Team) -> None:
@@ -71,12 +88,13 @@ def solve(args: Namespace, team: Team) -> None:
     if args.out is not None and team.leads:
         check_output(args.out, [*args.channels, args.checkpoint])
     source = inputs.source_of(args, flags.REALIZATIONS)
-    method = _method_for(args, source)
-    check_method(method, source.first, args.track)
+    given = _fixed_parts(args, source)
+    method = _method_for(args, source, given)
+    check_method(method, source.first, args.track, given.fixed)
     if args.out is not None:
         _check_result_room(args, source, method)
     with display.runner(Path(f"{args.out}.progress") if args.out else cache_folder("progress"), team) as runner:
-        run = run_batch(inputs.key_of(args), source, method, runner, args.history, args.track)
+        run = run_batch(inputs.key_of(args), source, method, runner, args.history, args.track, given)
         if run is None:  # another process gathers the results
             return
         display.summarise(run.solutions, getattr(source, "problems", source.first), comparison.channel_of(source))
@@ -91,6 +109,8 @@ def solve(args: Namespace, team: Team) -> None:
         if args.out is not None:
             settings = settings_of(method, source.first, tracks=args.track)
             how = {"settings": settings, "seed": args.seed, "track": args.track}
+            if given.fixed:
+                how["fixed"] = list(given.fixed)
             write_result(args.out, run.solutions, **how, **_run_record(args, source))
             display.say(f"Wrote {args.out}")
 

@@ -173,6 +173,13 @@ def _solve_flags(command: Parser) -> None:
     command.add_argument("--out", metavar="RESULT", help="a .npz or .mat file")
     command.add_argument("--history", action="store_true", help="also store the WSR after each step")
     command.add_argument("--track", action="store_true", help="a time series: each design starts from the last")
+    command.add_argument(
+        "--fixed",
+        nargs="+",
+        metavar=("RESULT", "NAME"),
+        help="hold the parts of these names (W, v_t v_r, or variables) as a result file has them, and optimise the "
+        "rest [v_t v_r]",
+    )
     _add_method(command, "--method", f"one of {_METHODS} [{DEFAULT_METHOD} where it is able, else general]")
     _add_channels(command, REALIZATIONS)
     _add_processes(command)

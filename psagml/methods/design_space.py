@@ -36,6 +36,7 @@ from psagml.scoring.formulation import check_formulation
 
 _BEAM_BLOCKS = ("weights", "levels", "back_off", "mixing", "free")  # which together are the block `precoder`
 _LARGEST = 1e6  # to which the numbers of a block are clipped, so that their squares stay within float32
+_LARGEST_LEVEL = 15.0  # so that no beam's power underflows to 0, where its root has no slope
 _LEAST_LENGTH = 1e-6  # of one side's coordinates, relative to its element's, below which it has no phase of its own
 _CEILING_SHARPNESS = 4.0  # of the soft ceiling on the logarithms of the power that is spent, and of the gains
 _FULL_POWER_AT_ZERO = 2.0  # with this offset, a block of zeros spends all but 0.01% of the budget
@@ -81,6 +82,7 @@ def _beam_blocks(coordinates: Coordinates, default: Blocks, numbers: Float[Array
         block = coordinates.blocks[name]
         offsets = numbers[first : first + block.size].reshape(block.shape) * block.stride
         blocks[name], first = default[name] + offsets, first + block.size
+    blocks["levels"] = jnp.clip(blocks["levels"], -_LARGEST_LEVEL, _LARGEST_LEVEL)
     spends_all = objective_of(coordinates.problem).spends_all
     blocks["back_off"] = _below_zero(blocks["back_off"] + (_FULL_POWER_AT_ZERO if spends_all else 0))
     return blocks

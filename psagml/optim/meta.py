@@ -144,9 +144,7 @@ def begin(key: PRNGKeyArray, task: Task, params: PyTree, pool: Pool) -> Episode:
     return Episode(context, point, task.first_state(params, context, point, horizon), jnp.zeros_like(horizon), horizon)
 
 
-def meta_gradients(
-    keys: Array, task: Task, params: PyTree, episodes: Episode, pool: Pool
-) -> tuple[PyTree, Episode]:
+def meta_gradients(keys: Array, task: Task, params: PyTree, episodes: Episode, pool: Pool) -> tuple[PyTree, Episode]:
     """Each episode's meta-gradient at unit length, and the episodes after it. Finished ones first begin again.
 
     The keys, the episodes and both results have a leading axis, the minibatch.

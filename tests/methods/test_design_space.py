@@ -63,7 +63,7 @@ def test_the_loss_is_the_same_in_watts_and_has_the_slope_of_finite_differences(f
     blocks, direction = numbers(DesignSpace(plain), 0, 0.3), numbers(DesignSpace(plain), 1)
     along = jax.jit(lambda problem, x: DesignSpace(problem).loss(optax.tree.add_scale(blocks, x, direction)))
     np.testing.assert_allclose(along(watts, 0.0), along(plain, 0.0), 1e-6)
-    difference = (along(plain, 1e-5) - along(plain, -1e-5)) / 2e-5
+    difference = (along(plain, 1e-7) - along(plain, -1e-7)) / 2e-7
     np.testing.assert_allclose(jax.grad(along, 1)(plain, 0.0), difference, 1e-4)
 
 
