@@ -10,6 +10,7 @@ from psagml.files.channels import load_channels, save_channels
 from psagml.files.results import load_result, save_result
 from psagml.methods.baselines.ao import Ao, AoRestarts
 from psagml.methods.baselines.wmmse import Wmmse
+from psagml.methods.design_space import DesignSpace
 from psagml.methods.dual_uplink.method import Structured, StructuredAdam, lstm_optimizer
 from psagml.methods.general import General
 from psagml.methods.paper import PsaGml, PsaGmlPlus, Pso, PsoAdam, PsoSgd, RefineOnly
@@ -30,6 +31,7 @@ from psagml.optim.rule import LearnedRule
 from psagml.physics.channel import composite_channel
 from psagml.physics.precoders import regularized_zero_forcing, zero_forcing
 from psagml.runner.batch import solve_many
+from psagml.runner.dataset import make_dataset
 from psagml.runner.sources import sample_many
 from psagml.scoring.channel_error import expected_wsr
 from psagml.scoring.evaluation import evaluate, wsr
@@ -54,6 +56,7 @@ __all__ = [
     "Beams",
     "Curve",
     "Design",
+    "DesignSpace",
     "ExtraBeams",
     "Gain",
     "General",
@@ -97,6 +100,7 @@ __all__ = [
     "load_result",
     "load_sweep",
     "lstm_optimizer",
+    "make_dataset",
     "plot_beams",
     "plot_coefficients",
     "plot_history",
