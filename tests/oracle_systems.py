@@ -7,6 +7,8 @@ import oracle
 
 import psagml
 
+RATE_OBJECTIVES = ("wsr", "max-min", "fair")
+
 
 def with_listeners(problem, seed=0, transmission=1, reflection=1):
     rng, lead = np.random.default_rng(seed + 500), np.shape(problem.G)[:-2]
@@ -103,6 +105,25 @@ def feasible(problem, found):
     return above and below and found.get("decodable", True)
 
 
+def value(problem, found):
+    """The objective's, from the metrics."""
+    weights = np.full(problem.users, 1 / problem.users) if problem.weights is None else problem.weights
+    rates, spent = found["rates"], found["transmit_power"]
+    if isinstance(problem.objective, psagml.Maximize):
+        return problem.objective.function(found)
+    if callable(problem.objective):
+        return problem.objective(rates, spent)
+    return {
+        "wsr": lambda: weights @ rates,
+        "max-min": lambda: rates[weights > 0].min(),
+        "fair": lambda: np.prod(rates ** (weights / weights.sum())),
+        "energy": lambda: weights @ rates / (spent + found.get("surface_power", 0) + problem.circuit_power),
+        "power": lambda: spent,
+        "harvest": lambda: found["received_power"].sum(),
+        "sensing": lambda: found["received_power"].min(),
+    }[problem.objective]()
+
+
 def assert_honest(problems, solutions):
     """Every design of a batch reaches the metrics that it claims, and is called feasible only if it is."""
     for problem, solution in zip(problems[:], solutions, strict=True):
@@ -111,4 +132,6 @@ def assert_honest(problems, solutions):
             slack = 1e-5 * (1 if "rate" in name else np.max(found[name]))
             np.testing.assert_allclose(solution.metrics[name], found[name], 1e-4, slack, False, name)
         assert solution.feasible == feasible(problem, found)
-        assert np.isfinite(solution.value)
+        np.testing.assert_allclose(
+            solution.value, value(problem, found), 1e-4, 1e-5 * (problem.objective in RATE_OBJECTIVES)
+        )

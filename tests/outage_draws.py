@@ -67,7 +67,6 @@ def outages(kind, count):
 
 
 if __name__ == "__main__":
-    psagml.configure_jax()
     warnings.simplefilter("ignore")
     total = draws = 0
     for kind in range(int(sys.argv[1]), int(sys.argv[2]) + 1):

@@ -31,6 +31,7 @@ from psagml.optim.meta import Task
 from psagml.optim.rule import LearnedRule
 
 Solver = Callable[[PRNGKeyArray, Problem], Solution]  # a `Method`, or a user's own function
+INTERNAL = "internal"  # marks a field of a method that is no setting for users, flags or records
 SHIPPED = Path(__file__).parent / "weights"
 
 # Settings of these names mean the same in every method. The upper limits catch a slip before it fills the memory.
@@ -170,6 +171,13 @@ class Method:
 
     # What the runner asks.
 
+    def first_attempt(self, problem: Problem) -> "Method":
+        """A method that compiles sooner, and whose design is this one's wherever it is feasible.
+
+        A caller outside a trace tries it first, so that bounds that are met at once cost no compiling for a rescue.
+        """
+        return self
+
     def opening(self) -> "Method":
         """The method for the first realization of a time series, which has no design to carry on from."""
         return self
@@ -185,6 +193,16 @@ class Method:
     def effort(self, link: Link) -> Hashable:
         """Whatever in its search follows from the sizes. A sweep pads only to a size at which this is the same."""
         return None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RescuesRates(Method):
+    """A method that searches again, for the minimum rates alone, where its first search misses them."""
+
+    rescues: bool = dataclasses.field(default=True, repr=False, metadata={INTERNAL: True})
+
+    def first_attempt(self, problem: Problem) -> Method:
+        return dataclasses.replace(self, rescues=False) if "min_rates" in needs(problem) else self
 
 
 @functools.cache

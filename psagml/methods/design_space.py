@@ -17,7 +17,7 @@ from psagml.aliases import AnyArray, Metrics, Shape
 from psagml.backend.meshes import sharded_by_compiler
 from psagml.errors import InputError, is_concrete, require_number
 from psagml.methods.general.beams import Blocks
-from psagml.methods.general.coordinates import Coordinates
+from psagml.methods.general.coordinates import Coordinates, Parts
 from psagml.methods.general.landscape import bounded, gain_of, limits_of, progress_and_unit
 from psagml.methods.general.starts import random_point
 from psagml.methods.general.tuning import TUNING
@@ -27,9 +27,11 @@ from psagml.model.precision import in_native_format, prepare_problem
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_shapes
 from psagml.model.spaces import Gain, Space
+from psagml.numerics.linalg import matmul
 from psagml.optim import lagrangian
 from psagml.physics.combine import for_each_slot, over_all_slots
 from psagml.physics.pipeline import measure, with_amounts
+from psagml.physics.precoders import wmmse_update
 from psagml.physics.slots import joined_design, slot_problem
 from psagml.scoring import validation
 from psagml.scoring.formulation import check_formulation
@@ -108,9 +110,22 @@ def _point(coordinates: Coordinates, numbers: Mapping[str, Array]) -> Float[Arra
     return coordinates.confine(coordinates.joined(blocks)[:, None])
 
 
+def _after_one_wmmse_step(coordinates: Coordinates, parts: Parts) -> tuple[Parts, Float[Array, "2 receivers K"]]:
+    """One step shifts power to the users who make the most of it, which matters at low SNR and with few antennas.
+
+    More steps would switch users off before the surface has turned towards them, and then it never would.
+    """
+    problem, C = coordinates.problem, jax.lax.complex(*coordinates.channel(parts.v[..., None])[..., 0])
+    W = wmmse_update(C[: problem.users], jax.lax.complex(*parts.beams), problem.weights / problem.weights.sum())
+    amplitudes = matmul(C, W)
+    return parts._replace(beams=jnp.stack([W.real, W.imag])), jnp.stack([amplitudes.real, amplitudes.imag])
+
+
 def _scored_snapshot(problem: Problem, numbers: Mapping[str, Array]) -> _Scored:
     coordinates = Coordinates(problem, TUNING, straight_through=True)
     parts, amplitudes = jax.tree.map(lambda leaf: leaf[..., 0], coordinates.parts(_point(coordinates, numbers), True))
+    if "precoder" not in numbers and problem.plain_wsr and problem.user_antennas == 1 and coordinates.layout.slots == 1:
+        parts, amplitudes = _after_one_wmmse_step(coordinates, parts)
 
     def measured(design: Design) -> Metrics:
         return measure(problem, coordinates.spaces, design, jax.lax.complex(*amplitudes), bool(problem.csi_error))
@@ -254,6 +269,7 @@ class DesignSpace:
         Args:
             blocks: Real arrays of the `shapes`, by name. A block that is left out takes its default. Without
                 `precoder`, the beams are regularised zero forcing at full power, shared out by the users' weights.
+                For the plain WSR, one WMMSE step then improves them.
 
         Returns:
             A design in the problem's own units, for `evaluate`, or for `solve` as its `start`.

@@ -26,6 +26,7 @@ from psagml.scoring.channel_error import score
 from psagml.scoring.evaluation import evaluate_design
 from psagml.scoring.formulation import check_formulation, time_share_warnings
 from psagml.scoring.slopes import nan_slope_warnings
+from psagml.scoring.user_code import closes_over_a_trace
 
 
 def scores_itself(method: Solver) -> bool:
@@ -69,13 +70,16 @@ def _inside_a_trace(digest: str, *arguments: Any) -> Solution:
     return run_method(*arguments)
 
 
+def _is_traced(*arguments: object) -> bool:
+    return not is_concrete((arguments, jax.device_put(0)))  # inside `jit`, even a constant is traced
+
+
 def _run_cached(key: PRNGKeyArray, problem: Problem, method: Any, history: bool, given: Given) -> Solution:
     """`run_method`, through whichever cache is safe for it."""
     digest = own_code(method, problem)
     if digest is None:  # nothing identifies what it computes
         return run_method(key, problem, method, history, given)
-    is_inside_jit = not is_concrete(jax.device_put(0))  # there, even a constant is traced
-    if is_inside_jit or not is_concrete((key, problem, given)):
+    if _is_traced(key, problem, given):
         return _inside_a_trace(digest, key, problem, method, history, given)
 
     def run(key: PRNGKeyArray, problem: Problem, given: Given) -> Solution:
@@ -83,6 +87,16 @@ def _run_cached(key: PRNGKeyArray, problem: Problem, method: Any, history: bool,
 
     options = quick_compile_options(older_emitters=True) if method.quick_compile else None
     return call_compiled((method, history, digest), run, key, problem, given, options=options)
+
+
+def _run_in_attempts(key: PRNGKeyArray, problem: Problem, method: Solver, history: bool, given: Given) -> Solution:
+    """Outside a trace, the method's `first_attempt` is enough if its design is feasible."""
+    attempt = method.first_attempt(problem) if isinstance(method, Method) else method
+    if attempt is not method and not _is_traced(key, problem, given) and not closes_over_a_trace(problem):
+        found = _run_cached(key, problem, attempt, history, given)
+        if found.feasible:
+            return found
+    return _run_cached(key, problem, method, history, given)
 
 
 def _warn(messages: list[str]) -> None:
@@ -137,7 +151,7 @@ def solve(
     given = checked_given(problem, start, fixed)
     solver = resolve(method, problem, given.fixed)
     check_method(solver, problem, start is not None, given.fixed)
-    found = _run_cached(key, prepare_problem(problem), solver, history, given)
+    found = _run_in_attempts(key, prepare_problem(problem), solver, history, given)
     if not is_concrete((problem, found)):
         return found
     _warn(nan_slope_warnings(problem, found.design()))

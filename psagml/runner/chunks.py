@@ -102,6 +102,7 @@ class ChunkSolver:
         self.program: Callable[..., Solution] | None = None
         self.compile_seconds = 0.0
         self._last_finished_at = 0.0
+        self._tries_first_attempt = not self.tracks  # until it has once been infeasible
 
     def __call__(self, indices: np.ndarray, problems: Problem, start: Design | None = None) -> Arrays:
         """The solutions' arrays, and under "seconds" each one's share of the time.
@@ -123,7 +124,8 @@ class ChunkSolver:
     def begin(self, indices: np.ndarray, problems: Problem, start: Design | None = None) -> Callable[[], Arrays]:
         """Set the devices to work, and return a function that waits for them and gives what `__call__` does."""
         if self.program is None:
-            self.program, self.compile_seconds = self.begin_compiling(problems).collect()
+            self.program, seconds = self.begin_compiling(problems).collect()
+            self.compile_seconds += seconds
         started_at = time.perf_counter()
         # A short chunk repeats its realizations until it has the program's length.
         rows = np.resize(np.arange(len(indices)), self.plan.devices * self.plan.per_device)
@@ -131,7 +133,18 @@ class ChunkSolver:
         numbers = indices[rows].astype(np.uint32)
         given = jax.tree.map(lambda leaf: leaf[numbers], self.given)
         solutions = self.program(*programs.placed(self.plan, self.key, numbers, batch, given, start))
-        return lambda: self._finish(indices, problems, solutions, started_at)
+        is_first_attempt = self.plan.method is not self.method
+
+        def finish() -> Arrays:
+            found = self._finish(indices, problems, solutions, started_at)
+            if not is_first_attempt or found["feasible"].all():
+                return found
+            if self._tries_first_attempt:
+                self._tries_first_attempt, self.program = False, None
+            again = self(indices, problems)
+            return again | {"seconds": again["seconds"] + found["seconds"]}
+
+        return finish
 
     def _finish(self, indices: np.ndarray, problems: Problem, solutions: Solution, started_at: float) -> Arrays:
         found = {name: np.asarray(value)[: len(indices)] for name, value in arrays(solutions).items()}
@@ -156,7 +169,10 @@ class ChunkSolver:
         devices = min(self.size, jax.local_device_count())  # a device with no work gets no copy
         per_device = ceil_div(self.size, devices)
         width = _vmap_width(self.method, problems, per_device)
-        return programs.Plan(self.method, devices, round_up(per_device, width), width, quick_compile, older_emitters)
+        method = self.method
+        if self._tries_first_attempt and isinstance(method, Method):
+            method = method.first_attempt(problems)
+        return programs.Plan(method, devices, round_up(per_device, width), width, quick_compile, older_emitters)
 
     def _for_device(self, problems: Problem) -> Problem:
         problems = for_device(problems)

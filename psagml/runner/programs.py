@@ -184,6 +184,7 @@ def chunk_program(plan: Plan, key: PRNGKeyArray, example: Problem, given: Given 
         return build_once(name, lambda: functools.partial(lower_afresh(function, leaves).compile, options))
 
     settings = settings_of(plan.method, example, tracks=plan.tracks)
-    description = (name_of(plan.method), settings, *plan[1:], layout)
+    rescues = getattr(plan.method, "rescues", None)  # which is no setting, but changes the program
+    description = (name_of(plan.method), settings, rescues, *plan[1:], layout)
     used = jax.local_devices()[: plan.devices]
     return build_once((plan, layout, leaves), lambda: load_or_trace(description, function, leaves, options, used))

@@ -88,7 +88,7 @@ def sensing(problem):
 
 
 def drawn(elements, antennas, direct=False, **rows_and_settings):
-    rng = np.random.default_rng(elements)
+    rng = np.random.default_rng(100 + elements)
     fields = {"G": oracle.gaussian(rng, COUNT, elements, antennas), "power": 10 ** rng.uniform(-0.5, 1.5, COUNT)}
     for name, value in rows_and_settings.items():
         is_channel = name[:2] in ("H_", "L_")

@@ -48,7 +48,7 @@ def test_any_finite_numbers_give_an_allowed_design_and_a_finite_slope(name):
 
 
 def test_the_default_precoder_is_regularised_zero_forcing():
-    space = DesignSpace(BASE)
+    space = DesignSpace(dataclasses.replace(BASE, objective="fair"))
     design = space.design({"surface": numbers(space, 0)["surface"]})
     A = oracle.channel(BASE, design.v_t, design.v_r)
     wanted = A.conj().T @ np.linalg.inv(A @ A.conj().T + 3 / 10 * np.eye(3))

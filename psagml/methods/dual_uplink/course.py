@@ -31,13 +31,15 @@ class Course(NamedTuple):
         stages_for: The stages of a search from random starts, on a link.
         steps: Those of the finishing run.
         held: Coefficients at which the surface stays, or None if it is searched.
+        rescues: Whether minimum rates that are missed get a search of their own.
     """
 
     key: PRNGKeyArray
     rule: RuleForRun
     stages_for: Callable[[Link], list[Stage]]
     steps: int
-    held: Complex[Array, "2 N"] | None = None
+    held: Complex[Array, "2 N"] | None
+    rescues: bool
 
     def from_random_starts(self, problem: Problem, link: Link) -> SearchResult:
         """A whole search."""
@@ -104,4 +106,4 @@ class Course(NamedTuple):
             _, winner, history = search.compete(paths, pool, stages, self.rule, rounds=link.surface.discrete)
             return self._downlink(problem, paths, winner, history)
 
-        return rescued(self.key, problem, found, self._search_afresh, climb)
+        return rescued(self.key, problem, found, self._search_afresh, climb) if self.rescues else found

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, PRNGKeyArray
 
 from psagml.errors import require_count, require_positive
 from psagml.forms import side_by_side
-from psagml.methods.base import Learned, Method, shipped_weights
+from psagml.methods.base import Learned, Method, RescuesRates, shipped_weights
 from psagml.methods.dual_uplink import (
     duality,
     learned_rules,
@@ -34,7 +34,7 @@ LSTM_WEIGHTS = "structured-lstm"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Search(Method):
+class Search(RescuesRates):
     """The search of the dual uplink, with any update rule. `course.py` has its steps."""
 
     supports = duality.SUPPORTS
@@ -70,7 +70,8 @@ class Search(Method):
         return tuple(schedule.stages(link, self.starts, self.steps))
 
     def _course(self, key: PRNGKeyArray, held: Complex[Array, "2 N"] | None = None) -> Course:
-        return Course(key, self.rule, lambda link: schedule.stages(link, self.starts, self.steps), self.steps, held)
+        stages_for = functools.partial(schedule.stages, starts=self.starts, steps=self.steps)
+        return Course(key, self.rule, stages_for, self.steps, held, self.rescues)
 
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         return self._course(key).from_random_starts(problem, link)
@@ -145,11 +146,11 @@ class StructuredAdam(Search):
 
 
 def best_precoder(
-    key: PRNGKeyArray, problem: Problem, link: Link, v: Complex[Array, "2 N"], runs: int, steps: int
+    key: PRNGKeyArray, problem: Problem, link: Link, v: Complex[Array, "2 N"], runs: int, steps: int, rescues: bool
 ) -> SearchResult:
     """The design with the coefficients `v` and the best precoder that `runs` searches of `steps` steps find."""
     rule = functools.partial(rules.tabled, shipped_weights(Structured.network).params)
-    return Course(key, rule, lambda _: [Stage(runs, steps)], steps, held=v).from_random_starts(problem, link)
+    return Course(key, rule, lambda _: [Stage(runs, steps)], steps, v, rescues).from_random_starts(problem, link)
 
 
 def lstm_optimizer(steps: int, step_size: float = 0.1) -> optax.GradientTransformation:

@@ -4,7 +4,7 @@
     refining       the best eight
     varying        the best two, with shaken copies in which a beam that was off may come back
     hardening      on a discrete surface: copies at several common turns, under a growing pull to the nearest choices
-    local search   then rounds in which copies change a few choices, fit the rest again, and try every single change
+    local search   every single change is tried and the rest is fitted again; then the same after a forced change
     finishing      the best two, with copies that aim inside the bounds by wider and wider margins
 
 If no point has met the bounds by then, the objective is set aside for the margin that all bounds have in common:
@@ -19,7 +19,6 @@ from typing import Any
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.tuning import Ramps, Tuning
 from psagml.optim.multistart import LANES, Stage, When
-from psagml.optim.multistart.local_search import MOST_CHANGES
 
 _COPIES = 4  # of each parent, itself among them
 
@@ -43,9 +42,11 @@ def _discrete_stages(tuning: Tuning, starts: int, steps: int) -> list[Stage]:
     hardening = _stage(
         tuning, tuning.refining, starts, _few(width), steps, varies=width > 1, pull=tuning.pulls, rounds=False
     )
-    sweeping = _stage(tuning, tuning.refitting, starts, starts, short, sweeps=1)
-    changing = _stage(tuning, tuning.refitting, starts, max(starts // LANES, 1), short, changes=MOST_CHANGES)
-    return [hardening, sweeping, *[changing, sweeping] * tuning.local_rounds]
+    sweeping = _stage(
+        tuning, tuning.refitting, starts, starts, short, sweeps=True, diversity=tuning.refitting_diversity
+    )
+    changing = sweeping._replace(parents=_few(width))
+    return [hardening, sweeping, *[changing] * tuning.local_rounds]
 
 
 def opening_stages(tuning: Tuning, starts: int, steps: int, discrete: bool = False, rounds: int = 1) -> list[Stage]:

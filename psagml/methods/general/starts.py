@@ -100,7 +100,10 @@ def varied_point(coordinates: Coordinates, point: Point, noise: Point) -> Point:
     if coordinates.surface is not None:
         blocks["surface"] = coordinates.surface.moved(blocks["surface"], drawn["surface"])
     for name, space in coordinates.searched.items():
-        blocks[f".{name}"] = space.moved(blocks[f".{name}"], drawn[f".{name}"])
+        moved = space.moved(blocks[f".{name}"], drawn[f".{name}"])
+        if coordinates.discrete is not None:  # half of the copies keep their order, and try only other roundings
+            moved = jnp.where(noise[0] > 0, moved, blocks[f".{name}"])
+        blocks[f".{name}"] = moved
     return coordinates.joined(blocks)
 
 

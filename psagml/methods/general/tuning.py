@@ -78,8 +78,9 @@ class Tuning:
 
     # Discrete choices.
     pulls: Ramp = (0.3, 30.0)
-    refitting: Ramps = Ramps((0.7, 0.1), (3.4, 3.4), (20.0, 50.0), (0.12, 0.12))
-    refitting_share: float = 0.15
+    refitting: Ramps = Ramps((0.7, 0.05), (3.0, 10.0), (20.0, 50.0), (0.12, 0.12))
+    refitting_share: float = 0.25
+    refitting_diversity: float = 1.0
     local_rounds: int = 4
 
     # Bounds that the objective's search has not met.

@@ -26,6 +26,7 @@ from psagml.optim.multistart.schedule import Stage, When, setting_at, table_of
 
 MET = 3e-5  # the excess up to which a bound counts as met: a third of the tolerance of the final score
 _RELAXED, _UNDEFINED = 1e3, 1e6  # shortfalls that rank a point with relaxed choices, and a NaN, behind any real one
+_SCRAMBLE = 97
 _LOWEST = -3e38  # the least float32, which still ranks above a start that is not running
 
 
@@ -78,7 +79,7 @@ class _Search(NamedTuple):
     def stage(self, number: Array) -> Stage:
         """The stage of a traced number. A setting that all stages share stays a Python value, which XLA can fold."""
         picked = jax.tree.map(lambda column: column[number], self.table)
-        flags = ("varies", "rounds", "changes", "sweeps", "seeks_margin", "afresh", "when")
+        flags = ("varies", "rounds", "sweeps", "seeks_margin", "afresh", "when")
         shared = [name for name in flags if len({getattr(stage, name) for stage in self.stages}) == 1]
         return picked._replace(**{name: getattr(self.stages[0], name) for name in shared})
 
@@ -107,9 +108,6 @@ def _promoted(search: _Search, state: _State, number: Array) -> Population:
 
     is_copy, noise = numbers >= stage.parents, jnp.roll(search.noise, number, 0)
     points = jnp.where((is_copy & stage.varies)[None], landscape.vary(pool.points, noise), pool.points)
-    if landscape.discrete is not None:
-        changes = jnp.where(is_copy & (stage.changes > 0), 1 + numbers % jnp.maximum(stage.changes, 1), 0)
-        points = local_search.changed_at_random(landscape.discrete, points, changes, noise * (1 + number))
     pool = pool._replace(points=points)
     if search.fresh is None:
         return pool
@@ -146,7 +144,11 @@ def _run_group(search: _Search, state: _State, stage: Stage, number: Array, firs
     numbers = first.astype(pool.points.dtype) + jnp.arange(width, dtype=pool.points.dtype)
     if any(one.sweeps for one in search.stages):
         now = setting_at(stage, jnp.zeros_like(number), numbers)
-        points = local_search.swept(search.landscape, group, now, stage.sweeps, number * local_search.MOST_SITES)
+        copy = (first + jnp.arange(width)) // stage.parents
+        forced = jnp.where(copy > 0, 1 + copy % local_search.MOST_FORCED, 0)
+        noise = jax.lax.dynamic_slice_in_dim(search.noise, first, width, -1)
+        noise = (noise * _SCRAMBLE * (1 + number)) % 1  # its later digits are new for each stage
+        points = local_search.swept(search.landscape, group, now, stage.sweeps, noise, forced)
         group = group._replace(points=points)
     group, (best, history) = _climb(search, stage, group, numbers, state.result)
 

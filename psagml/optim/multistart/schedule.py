@@ -41,8 +41,7 @@ class Stage(NamedTuple):
         pull: How strongly relaxed choices are drawn to their nearest discrete values, relative to the gradient.
         rounds: Whether the discrete choices are made, or relaxed.
         leniency: A factor on the penalty of the bounds that are cheap.
-        changes: The most discrete choices that each copy changes at random.
-        sweeps: Passes of local search over the discrete choices, before the gradient steps.
+        sweeps: Whether a local search over the discrete choices comes before the gradient steps.
         seeks_margin: Whether it ignores the objective, and widens the margin that all bounds have in common.
         afresh: Whether it begins from new random starts, and not from the stage before.
         when: The condition under which it runs.
@@ -61,8 +60,7 @@ class Stage(NamedTuple):
     pull: Ramp = (1e-9, 1e-9)
     rounds: Setting = True
     leniency: Ramp = (1.0, 1.0)
-    changes: Setting = 0
-    sweeps: Setting = 0
+    sweeps: Setting = False
     seeks_margin: Setting = False
     afresh: Setting = False
     when: Setting = int(When.ALWAYS)
