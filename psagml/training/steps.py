@@ -51,7 +51,10 @@ def _pool(key: PRNGKeyArray, method: Learned, problems: Problem) -> Pool:
         return method.training_episode(*realization)
 
     realizations = (jax.random.split(key, len(problems.G)), for_device(problems))
-    width = _ACCELERATOR_WIDTH if side_by_side() else _CPU_WIDTH
+    width: int | None = _ACCELERATOR_WIDTH if side_by_side() else _CPU_WIDTH
+    # JAX cannot map in batches to an empty array, such as the channels of a side with no users, which every slot has.
+    if problems.in_slots or any(np.size(leaf) == 0 for leaf in jax.tree.leaves(problems)):
+        width = None
     return jax.jit(functools.partial(jax.lax.map, prepare, batch_size=width))(realizations)
 
 

@@ -58,7 +58,7 @@ def test_a_gru_trains_resumes_and_survives_a_file(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "asked"),
     [
-        (General, {"objective": "max-min"}),
+        (General, {"objective": "max-min", "users_t": 0, "users_r": 2}),
         pytest.param(PsaGmlPlus, {"system": "noma", "min_rates": 0.1}, marks=pytest.mark.slow),
         pytest.param(General, {"system": "oma"}, marks=pytest.mark.slow),
     ],
