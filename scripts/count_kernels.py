@@ -3,17 +3,18 @@
 Usage: python scripts/count_kernels.py [ROW ...]
 
 It needs `pip install jax-cuda13-pjrt jax-cuda13-plugin nvidia-cuda-nvcc` at the version of JAX, and no GPU or driver.
+With --quick it compiles for this CPU instead, and needs none of those.
 """
 
 import dataclasses
 import functools
 import re
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import options
 from jax.experimental import topologies
 
 import psagml
@@ -58,22 +59,26 @@ def count(module: str) -> Count:
     found = _COMPUTATION.findall(module)
     bodies = {name: body for _, name, body in found}
 
+    def of_loop(operands: str) -> Count:
+        body, test = (of(re.findall(rf"{role}=%([\w.-]+)", operands)[0]) for role in ("body", "condition"))
+        known_length = re.search(r'"known_trip_count":\{"n":"(\d+)"', operands)
+        if known_length is None:  # one pass, with the test before it and after it
+            return Count(body.kernels + 2 * test.kernels, body.waits + 2, False)
+        passes = int(known_length[1])
+        return Count(passes * body.kernels, passes * body.waits, body.exact)
+
+    def of_instruction(operation: str, operands: str) -> Count:
+        if operation == "while":
+            return of_loop(operands)
+        if operation in ("call", "conditional"):
+            longest = max(of(called) for called in re.findall(r"%([\w.-]+)", operands) if called in bodies)
+            return longest._replace(waits=longest.waits + 1) if operation == "conditional" else longest
+        return Count(0 if operation in _NO_KERNEL else 1, 0, True)
+
     @functools.cache
-    def of(name: str) -> Count:
-        kernels, waits, exact = 0, 0, True
-        for operation, rest in _INSTRUCTION.findall(bodies[name]):
-            part = Count(int(operation not in _NO_KERNEL), 0, True)
-            if operation == "while":
-                body, test = (of(re.findall(rf"{role}=%([\w.-]+)", rest)[0]) for role in ("body", "condition"))
-                if passes := re.search(r'"known_trip_count":\{"n":"(\d+)"', rest):
-                    part = Count(int(passes[1]) * body.kernels, int(passes[1]) * body.waits, body.exact)
-                else:
-                    part = Count(body.kernels + 2 * test.kernels, body.waits + 2, False)
-            elif operation in ("call", "conditional"):
-                part = max(of(called) for called in re.findall(r"%([\w.-]+)", rest) if called in bodies)
-                part = part._replace(waits=part.waits + (operation == "conditional"))
-            kernels, waits, exact = kernels + part.kernels, waits + part.waits, exact and part.exact
-        return Count(kernels, waits, exact)
+    def of(computation: str) -> Count:
+        parts = [of_instruction(*instruction) for instruction in _INSTRUCTION.findall(bodies[computation])]
+        return Count(sum(p.kernels for p in parts), sum(p.waits for p in parts), all(p.exact for p in parts))
 
     return of(next(name for entry, name, _ in found if entry))
 
@@ -85,18 +90,20 @@ def compiled_for_a100(function: Callable[..., Any], arguments: tuple[Any, ...]) 
     return jax.jit(function).lower(*shapes).compile({"xla_gpu_autotune_level": 0}).as_text()
 
 
+def compiled_for_this_cpu(function: Callable[..., Any], arguments: tuple[Any, ...]) -> str:
+    return jax.jit(function).lower(*arguments).compile().as_text()
+
+
 def solving(method: str, **settings: Any) -> Program:
     scenario, solver = dataclasses.replace(MAIN, **settings), resolve(method)
 
-    def solve(key: jax.Array, problem: psagml.Problem) -> tuple[psagml.Solution, jax.Array]:
+    def solve(key: jax.Array, problem: psagml.Problem) -> tuple[psagml.Design, jax.Array]:
         found = solver.find(key, problem, None)
         return found.design, found.history
 
     keys = jax.random.split(jax.random.key(0), BATCH)
-    return jax.vmap(solve), (
-        keys,
-        jax.eval_shape(jax.vmap(lambda key: prepare_problem(psagml.sample(key, scenario))), keys),
-    )
+    problems = jax.eval_shape(jax.vmap(lambda key: prepare_problem(psagml.sample(key, scenario))), keys)
+    return jax.vmap(solve), (keys, problems)
 
 
 def drawing() -> Program:
@@ -123,13 +130,20 @@ ROWS: dict[str, Callable[[], Program]] = {
     "drawing": drawing,
     "validation": validating,
 }
+QUICK_ROWS = ("structured", "drawing", "validation")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    args = options.parser(__doc__, ROWS).parse_args(argv)
+    compiled = compiled_for_this_cpu if args.quick else compiled_for_a100
+    rows = []
+    for row in args.parts or (QUICK_ROWS if args.quick else ROWS):
+        with program_form("accelerator"):
+            kernels, waits, exact = count(compiled(*ROWS[row]()))
+        rows.append([row, *(f"{'' if exact else 'at least '}{number:,}" for number in (kernels, waits))])
+    display.table(["one batch", "kernels in series", "waits for the host"], rows)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_platforms", "cpu")  # the plugin then looks for no driver
-    rows = []
-    for row in sys.argv[1:] or ROWS:
-        with program_form("accelerator"):
-            kernels, waits, exact = count(compiled_for_a100(*ROWS[row]()))
-        rows.append([row, *(f"{'' if exact else 'at least '}{number:,}" for number in (kernels, waits))])
-    display.table(["one batch", "kernels in series", "waits for the host"], rows)
+    main()

@@ -3,8 +3,8 @@
 Usage: python scripts/draw_readme.py docs/figures
 """
 
-import sys
-from pathlib import Path
+import argparse
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -54,10 +54,13 @@ def system() -> Figure:
     return figure
 
 
-def main(folder: Path) -> None:
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("out", metavar="OUT_DIR", help="the folder for system.png")
+    folder = make_folder(parser.parse_args(argv).out)
     with style.for_print(), replacing(folder / "system.png") as path:
         system().savefig(path, format="png", dpi=200)
 
 
 if __name__ == "__main__":
-    main(make_folder(sys.argv[1])) if len(sys.argv) == 2 else sys.exit(__doc__)
+    main()

@@ -7,10 +7,13 @@ channels. scripts/rebuild_weights.py learns that schedule, with `learn` from her
 """
 
 import functools
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import options
 
 import psagml
 from psagml.backend.machine import configure_jax
@@ -21,32 +24,48 @@ from psagml.methods.paper.plus import LEARNED_SWARM
 from psagml.model.precision import prepare_problem
 from psagml.optim import swarm
 from psagml.optim.evolution import evolve
+from psagml.studies.statistics import paired_gain
 
 SEED = 40_000  # far from the seeds that users evaluate with
-REGIMES = {"main": MAIN, "interference": INTERFERENCE_LIMITED}
-PARTICLES, ITERATIONS, POOL, CHANNELS = 20, 40, 1024, 512
-SPREAD = (0.08, 0.25, 0.25)
+PARTICLES, ITERATIONS, PAPER_ITERATIONS = 20, 40, 50
+SPREAD = (0.08, 0.25, 0.25)  # of the perturbations of the inertia and the two pulls
+Channels = tuple[jax.Array, Link]  # a key for each swarm, and its problem
+
+
+class Sizes(NamedTuple):
+    """The defaults are those of the shipped schedule and the published table."""
+
+    regimes: Mapping[str, psagml.Scenario] = {"main": MAIN, "interference": INTERFERENCE_LIMITED}
+    pool: int = 1024  # channels of each regime to learn on
+    pairs: int = 96  # of opposite perturbations in a generation
+    test_channels: int = 512
+
+
+QUICK = Sizes({"small": options.QUICK_SCENARIO}, pool=8, pairs=2, test_channels=8)
 
 
 def swarm_wsr(key: jax.Array, link: Link, schedule: jax.Array) -> jax.Array:
+    """The swarm's best WSR at the start and after each iteration."""
     fitness = functools.partial(paper_coordinates.fitness, link)
     return swarm.maximize(key, fitness, paper_coordinates.box(link), PARTICLES, schedule)[1]
 
 
 def links_of(key: jax.Array, scenario: psagml.Scenario, count: int) -> Link:
-    return jax.jit(lambda keys: jax.lax.map(lambda one: Link.of(prepare_problem(psagml.sample(one, scenario))), keys))(
-        jax.random.split(key, count)
-    )
+    def draw(key: jax.Array) -> Link:
+        return Link.of(prepare_problem(psagml.sample(key, scenario)))
+
+    return jax.jit(functools.partial(jax.lax.map, draw))(jax.random.split(key, count))
 
 
-def learn(knots: int, generations: int) -> np.ndarray:
+def learn(knots: int, generations: int, sizes: Sizes) -> np.ndarray:
     """The three coefficients at each knot, starting from the paper's. One knot gives constants."""
     data_key, key = jax.random.split(jax.random.key(SEED))
-    pools = [links_of(*pair, POOL) for pair in zip(jax.random.split(data_key), REGIMES.values(), strict=True)]
+    regimes = zip(jax.random.split(data_key, len(sizes.regimes)), sizes.regimes.values(), strict=True)
+    pools = [links_of(pool_key, scenario, sizes.pool) for pool_key, scenario in regimes]
 
     def trial(key: jax.Array, settings: jax.Array) -> jax.Array:
         index_key, swarm_key = jax.random.split(key)
-        index = jax.random.randint(index_key, (), 0, POOL)
+        index = jax.random.randint(index_key, (), 0, sizes.pool)
         schedule = swarm.scheduled(jnp.maximum(settings, 0), ITERATIONS)
         links = [jax.tree.map(lambda leaf: leaf[index], pool) for pool in pools]
         return sum(swarm_wsr(swarm_key, link, schedule)[-1] for link in links)
@@ -54,18 +73,18 @@ def learn(knots: int, generations: int) -> np.ndarray:
     start, spread = (jnp.tile(jnp.array(row), (knots, 1)) for row in (swarm.Coefficients(), SPREAD))
     # One knot's perturbation acts on every iteration at once, so it must be smaller.
     spread = spread / 2 if knots == 1 else spread
-    return np.maximum(evolve(key, trial, start, spread=spread, generations=generations, pairs=96), 0)
+    return np.maximum(evolve(key, trial, start, spread=spread, generations=generations, pairs=sizes.pairs), 0)
 
 
-def compare(constants: np.ndarray) -> None:
+def compare(constants: np.ndarray, sizes: Sizes) -> None:
     """Paired gains over the paper's 50 iterations, with the schedule squeezed into fewer and fewer."""
     learned = np.stack([LEARNED_SWARM[name] for name in swarm.Coefficients._fields], 1)
-    for regime, scenario in REGIMES.items():
+    for regime, scenario in sizes.regimes.items():
         data_key, key = jax.random.split(jax.random.key(SEED + 1))
-        channels = (jax.random.split(key, CHANNELS), links_of(data_key, scenario, CHANNELS))
-        paper = reached(channels, np.array([swarm.Coefficients()]), 50)
+        channels = (jax.random.split(key, sizes.test_channels), links_of(data_key, scenario, sizes.test_channels))
+        paper = reached(channels, np.array([swarm.Coefficients()]), PAPER_ITERATIONS)
         constant, scheduled = (reached(channels, knots, ITERATIONS) for knots in (constants, learned))
-        print(f"{regime}: the paper's 50 iterations reach {paper.mean():.3f}")
+        print(f"{regime}: the paper's {PAPER_ITERATIONS} iterations reach {paper.mean():.3f}")
         print(f"  constants, {ITERATIONS} iterations: {gain(constant, paper)}")
         print(f"  schedule, {ITERATIONS} iterations: {gain(scheduled, paper)}")
         print(f"  schedule over constants: {gain(scheduled, constant)}")
@@ -77,23 +96,29 @@ def compare(constants: np.ndarray) -> None:
 
 
 @jax.jit
-def _histories(channels: tuple[jax.Array, Link], schedule: jax.Array) -> jax.Array:
+def _histories(channels: Channels, schedule: jax.Array) -> jax.Array:
     return jax.lax.map(lambda pair: swarm_wsr(*pair, schedule), channels, batch_size=8)
 
 
-def reached(channels: tuple[jax.Array, Link], knots: np.ndarray, iterations: int) -> np.ndarray:
+def reached(channels: Channels, knots: np.ndarray, iterations: int) -> np.ndarray:
+    """Each channel's best WSR under a schedule of this many iterations."""
     # Padded to one length, so that every budget shares a program.
-    schedule = np.pad(swarm.scheduled(knots, iterations), ((0, 50 - iterations), (0, 0)))
+    schedule = np.pad(swarm.scheduled(knots, iterations), ((0, PAPER_ITERATIONS - iterations), (0, 0)))
     return np.asarray(_histories(channels, schedule)[:, iterations], float)
 
 
 def gain(values: np.ndarray, baseline: np.ndarray) -> str:
-    differences = (values - baseline) / baseline.mean()
-    return f"{differences.mean():+.2%} ± {1.96 * differences.std(ddof=1) / len(values) ** 0.5:.2%}"
+    return "{:+.2f} ± {:.2f}%".format(*paired_gain(values, baseline))
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    is_quick = options.parser(__doc__).parse_args(argv).quick
+    sizes = QUICK if is_quick else Sizes()
+    best = learn(knots=1, generations=1 if is_quick else 50, sizes=sizes)
+    print("best constants:", best[0].round(3), flush=True)
+    compare(best, sizes)
 
 
 if __name__ == "__main__":
     configure_jax()
-    best = learn(knots=1, generations=50)
-    print("best constants:", best[0].round(3), flush=True)
-    compare(best)
+    main()

@@ -7,19 +7,19 @@ Tracing adds about a microsecond to each kernel, so it overstates the share of t
 
 import collections
 import re
-import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jax
 import numpy as np
+import options
 
 from psagml.backend.machine import use_every_core
-from psagml.channels.scenario import MAIN
+from psagml.channels.scenario import MAIN, Scenario
 from psagml.cli import display
 from psagml.methods.base import Method
-from psagml.methods.registry import resolve
+from psagml.methods.registry import METHODS, resolve
 from psagml.runner.chunks import ChunkSolver
 from psagml.runner.sources import Generated
 
@@ -47,10 +47,11 @@ def events_in(folder: str) -> Iterator[tuple[str, float]]:
             yield from ((event.name, event.duration_ns) for event in line.events)
 
 
-def profile(method: Method) -> None:
-    key, indices = jax.random.key(SEED), np.arange(CHANNELS)
-    solver, problems = ChunkSolver(key, method, False, CHANNELS), Generated(key, MAIN, CHANNELS).take(indices)
-    solver(indices, problems)
+def profile(method: Method, scenario: Scenario, channels: int) -> None:
+    """Print each part's share of the time that this method spends in kernels."""
+    key, indices = jax.random.key(SEED), np.arange(channels)
+    solver, problems = ChunkSolver(key, method, False, channels), Generated(key, scenario, channels).take(indices)
+    solver(indices, problems)  # compiles
     kernels = kernels_of(solver.program.as_text())
     time, in_products, calls = (collections.Counter() for _ in range(3))
     with tempfile.TemporaryDirectory() as folder:
@@ -62,19 +63,20 @@ def profile(method: Method) -> None:
                 time[part] += nanoseconds
                 in_products[part] += nanoseconds * is_product
                 calls[part] += 1
-    rows = [
-        [
-            part,
-            f"{spent / time.total():.0%}",
-            f"{in_products[part] / time.total():.0%}",
-            f"{spent / calls[part] / 1e3:.1f}",
-        ]
-        for part, spent in time.most_common()
-    ]
+    rows = []
+    for part, spent in time.most_common():
+        shares = [f"{spent / time.total():.0%}", f"{in_products[part] / time.total():.0%}"]
+        rows.append([part, *shares, f"{spent / calls[part] / 1e3:.1f}"])
     display.table([method.name, "share of the time", "in matrix products", "µs for each kernel"], rows)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    args = options.parser(__doc__, METHODS).parse_args(argv)
+    scenario, channels = (options.QUICK_SCENARIO, options.QUICK_CHANNELS) if args.quick else (MAIN, CHANNELS)
+    for name in args.parts or ("pso", "psa-gml", "structured"):
+        profile(resolve(name), scenario, channels)
 
 
 if __name__ == "__main__":
     use_every_core()
-    for method in sys.argv[1:] or ("pso", "psa-gml", "structured"):
-        profile(resolve(method))
+    main()

@@ -12,6 +12,7 @@ import psagml
 from psagml.methods.base import Method
 from psagml.methods.link import Link
 from psagml.methods.paper import coordinates as paper_coordinates
+from psagml.model.solution import SearchResult
 from psagml.model.surfaces import as_pairs
 from psagml.physics.precoders import regularized_zero_forcing
 
@@ -50,7 +51,7 @@ class Lbfgs(Method):
     starts: int = 1
     steps: int = 300
 
-    def design(self, key: jax.Array, problem: psagml.Problem, link: Link) -> psagml.Solution:
+    def design(self, key: jax.Array, problem: psagml.Problem, link: Link) -> SearchResult:
         def design_at(point: Any) -> tuple[jax.Array, jax.Array]:
             W = point["W"] / jnp.linalg.norm(point["W"])
             return jax.lax.complex(*W), link.surface.relaxed(point["surface"])
@@ -102,10 +103,9 @@ def least_power_by_alternation(problem: psagml.Problem, rate: float, rounds: int
     import cvxpy as cp
 
     link = jax.jit(Link.of)(problem)
-    A, W = (
-        cp.Parameter((link.users, link.antennas), complex=True),
-        cp.Variable((link.antennas, link.users), complex=True),
-    )
+    A = cp.Parameter((link.users, link.antennas), complex=True)
+    W = cp.Variable((link.antennas, link.users), complex=True)
+    # SINR_k ≥ γ is the cone √(1 + 1/γ) Re(a_k w_k) ≥ ‖(a_k W, 1)‖, since a beam's phase is free.
     heard, slack = A @ W, np.sqrt(1 + 1 / (2**rate - 1))
     cones = [slack * cp.real(heard[k, k]) >= cp.norm(cp.hstack([heard[k], np.ones(1)])) for k in range(link.users)]
     program, powers = cp.Problem(cp.Minimize(cp.norm(W, "fro")), cones), []

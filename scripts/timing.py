@@ -21,6 +21,7 @@ Label = TypeVar("Label", bound=Hashable)
 
 
 def prepare() -> None:
+    """Use every core, and no cache on disk, so that a first run shows the time to compile."""
     use_every_core()
     jax.config.update("jax_enable_compilation_cache", False)
     warnings.filterwarnings("ignore", ".*iteration limit")
@@ -34,7 +35,9 @@ def seconds(work: Callable[[], Any]) -> float:
 
 def in_turns(timers: Mapping[Label, Timer]) -> dict[Label, float]:
     """The median of several rounds over all the timers, so that the machine's drift falls on each alike."""
-    rounds = [[timer() for timer in timers.values()] for _ in range(1 + ROUNDS)][1:]  # the first one compiles
+    for timer in timers.values():  # the first call compiles
+        timer()
+    rounds = [[timer() for timer in timers.values()] for _ in range(ROUNDS)]
     return dict(zip(timers, np.median(rounds, 0).tolist(), strict=True))
 
 

@@ -39,6 +39,7 @@ class Channel:
 
 
 def _wsr(gains: Tensor, X: Tensor) -> Tensor:
+    """The mean rate under W = Aᴴ X at full power. Scaling W to that power is as scaling the noise by ‖W‖²."""
     amplitudes = gains @ X
     spent = (X.conj() * amplitudes).real.sum((-2, -1))
     heard = torch.view_as_real(amplitudes).square().sum(-1)
@@ -47,6 +48,8 @@ def _wsr(gains: Tensor, X: Tensor) -> Tensor:
 
 
 def _swarm(channel: Channel) -> Tensor:
+    """The swarm's best particle, (3, N): the split, and the two sides' phases."""
+
     def fitness(particles: Tensor) -> Tensor:
         gains = channel.gains(particles[:, :1], particles[:, 1:])
         return _wsr(gains, torch.linalg.inv_ex(gains).inverse).nan_to_num(0)
@@ -56,9 +59,8 @@ def _swarm(channel: Channel) -> Tensor:
     position, velocity = place * upper, (0.2 * speed - 0.1) * upper
     memory, record = position, fitness(position)
     for own, social in torch.rand(PAPER.iterations, 2, *position.shape):
-        pull = PAPER.cognitive * own * (memory - position) + PAPER.social * social * (
-            memory[record.argmax()] - position
-        )
+        to_own_best, to_leader = memory - position, memory[record.argmax()] - position
+        pull = PAPER.cognitive * own * to_own_best + PAPER.social * social * to_leader
         velocity = PAPER.inertia * velocity + pull
         position = (position + velocity).clamp(torch.zeros(()), upper)
         values = fitness(position)

@@ -4,11 +4,12 @@ Usage: python scripts/tune_baselines.py
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import options
 
 import psagml
 from psagml.backend.machine import configure_jax
@@ -34,15 +35,18 @@ SEARCH_GRID = ((0.4, 0.8, 1.5, 3.0, 6.0), (0.0, 0.3, 0.5, 0.7, 0.9), (0.1, 0.5, 
 FOLLOWING_GRID = ((0.1, 0.2, 0.4, 0.8, 1.5), (0.5, 0.7, 0.9, 0.95), (0.7, 0.9, 0.99, 0.999))
 
 
-def tune_step_sizes() -> None:
+def tune_step_sizes(
+    step_sizes: Mapping[type, Settings], scenarios: Mapping[str, psagml.Scenario], channels: int
+) -> None:
+    """Print each method's mean WSR at each of its step sizes, in each scenario."""
     key = jax.random.key(SEED)
-    for kind, sizes in STEP_SIZES.items():
+    for kind, sizes in step_sizes.items():
         for size in sizes:
-            means = [
-                psagml.solve_many(key, scenario, kind(step_size=size), realizations=128).wsr.mean()
-                for scenario in (MAIN, INTERFERENCE_LIMITED)
-            ]
-            print(f"{kind.name} step {size:g}: main {means[0]:.3f}, interference {means[1]:.3f}", flush=True)
+            means = []
+            for name, scenario in scenarios.items():
+                found = psagml.solve_many(key, scenario, kind(step_size=size), realizations=channels)
+                means.append(f"{name} {found.wsr.mean():.3f}")
+            print(f"{kind.name} step {size:g}: {', '.join(means)}", flush=True)
 
 
 def searched(settings: jax.Array, key: jax.Array, problem: psagml.Problem) -> jax.Array:
@@ -56,6 +60,7 @@ def searched(settings: jax.Array, key: jax.Array, problem: psagml.Problem) -> ja
 
 
 def refined(settings: jax.Array, key: jax.Array, problem: psagml.Problem) -> jax.Array:
+    """The WSR of `psa-gml-plus` with Adam in place of its LSTMs."""
     method, problem = FollowingAdam(), prepare_problem(problem)
     link, rule = Link.of(problem), following_adam(*settings, method.steps)
     return refinement.refine(problem, link, method.start(key, link), FOLLOWING, rule, method.steps).history.max()
@@ -81,9 +86,22 @@ def tune(wsr: Callable[..., jax.Array], grid: tuple[Settings, ...], mixture: lis
     return best
 
 
+def main(argv: Sequence[str] | None = None) -> None:
+    is_quick, key = options.parser(__doc__).parse_args(argv).quick, jax.random.key(SEED)
+    if is_quick:
+        mixture = [psagml.sample_many(key, options.QUICK_SCENARIO, options.QUICK_CHANNELS)[:]]
+    else:
+        mixture = mixed_problems(key, 48)
+    for name, wsr, grid in (("structured-adam", searched, SEARCH_GRID), ("following-adam", refined, FOLLOWING_GRID)):
+        if is_quick:
+            grid = tuple(values[:2] for values in grid)
+        print(f"{name}:", tune(wsr, grid, mixture), flush=True)
+    if is_quick:
+        tune_step_sizes({psagml.Ao: (0.1,)}, {"small": options.QUICK_SCENARIO}, options.QUICK_CHANNELS)
+    else:
+        tune_step_sizes(STEP_SIZES, {"main": MAIN, "interference": INTERFERENCE_LIMITED}, channels=128)
+
+
 if __name__ == "__main__":
     configure_jax()
-    mixture = mixed_problems(jax.random.key(SEED), 48)
-    print("structured-adam:", tune(searched, SEARCH_GRID, mixture), flush=True)
-    print("following-adam:", tune(refined, FOLLOWING_GRID, mixture), flush=True)
-    tune_step_sizes()
+    main()

@@ -1,16 +1,18 @@
 """Tune the constants of the method `general` by evolution strategies, and print them.
 
-Usage: python scripts/tune_general.py [GENERATIONS]
+Usage: python scripts/tune_general.py [--generations G]
 
 It runs a short search, whose result shows its constants most, on fresh channels of a seed that nothing is scored on.
 """
 
 import dataclasses
-import sys
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import options
 from jax.flatten_util import ravel_pytree
 
 import psagml
@@ -27,17 +29,21 @@ SEED, PAIRS, STARTS, STEPS = 7001, 24, 16, 50
 KINDS = ("limits", "sensing", "secrecy", "active", "noma", "rsma")
 TUNED = ("strides", "scatter", "variation", "scouting", "refining", "finishing", "following", "diversity")
 OUTAGE = 0.1  # what a missed bound costs, as a share of the value
+SPREAD, STEP_SIZE = 0.25, 0.5  # of the evolution, in the constants' logarithms
+# The present constants as one vector. For Adam's decays it holds 1 - β, which may be scaled freely.
 FIRST, _unravel = ravel_pytree([{name: getattr(TUNING, name) for name in TUNED}, [1 - beta for beta in TUNING.decays]])
 
 
 def tuning_at(logs: jax.Array) -> Tuning:
+    """The present constants, each multiplied by the exponential of its entry."""
     fields, forgetting = _unravel(FIRST * jnp.exp(logs))
     return dataclasses.replace(TUNING, decays=tuple(1 - jnp.minimum(x, 1) for x in forgetting), **fields)
 
 
-def trial(key: jax.Array, logs: jax.Array) -> jax.Array:
+def trial(kinds: Sequence[str], key: jax.Array, logs: jax.Array) -> jax.Array:
+    """The sum of the logarithms of the values that these constants reach, on one channel of each kind."""
     tuning, total = tuning_at(logs), 0.0
-    for kind, own in zip(KINDS, jax.random.split(key, len(KINDS)), strict=True):
+    for kind, own in zip(kinds, jax.random.split(key, len(kinds)), strict=True):
         problem = prepare_problem(psagml.sample(own, CASES[kind]))
         stages = opening_stages(tuning, STARTS, STEPS)
         found = score_design(problem, *search(key, Coordinates(problem, tuning), tuning.adam(), stages).design.parts)
@@ -49,12 +55,17 @@ def rounded(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: float(f"{leaf:.2g}"), tree)
 
 
-if __name__ == "__main__":
-    generations, zeros = int(sys.argv[1]) if sys.argv[1:] else 60, jnp.zeros_like(FIRST)
-    best = tuning_at(
-        evolve(
-            jax.random.key(SEED), trial, zeros, spread=zeros + 0.25, generations=generations, pairs=PAIRS, step_size=0.5
-        )
-    )
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = options.parser(__doc__)
+    parser.add_argument("--generations", type=int, default=60, metavar="G", help="of the evolution [60]")
+    args = parser.parse_args(argv)
+    kinds, generations, pairs = (("secrecy",), 1, 1) if args.quick else (KINDS, args.generations, PAIRS)
+    zeros = jnp.zeros_like(FIRST)
+    settings = {"spread": zeros + SPREAD, "generations": generations, "pairs": pairs, "step_size": STEP_SIZE}
+    best = tuning_at(evolve(jax.random.key(SEED), functools.partial(trial, kinds), zeros, **settings))
     for name in (*TUNED, "decays"):
         print(name, rounded(getattr(best, name)))
+
+
+if __name__ == "__main__":
+    main()
