@@ -55,7 +55,7 @@ def assert_solves(environment, solve="psagml solve"):
 
 def assert_works_in_the_callers_jax(environment, *selection):
     """Meshes and kept programs lean on the parts of JAX that change most between its versions."""
-    chosen = [ROOT / "tests" / name for name in ("runner/test_meshes.py", "cli/test_cache.py")]
+    chosen = [ROOT / "tests" / name for name in ("backend/test_meshes.py", "backend/test_cache.py")]
     options = ("-q", "-o", "addopts=--import-mode=importlib", "-p", "no:cacheprovider", *selection)
     environment.run("pytest", *options, *chosen)
 
@@ -102,9 +102,12 @@ def without_setup(script):
 
 def test_the_readme_and_every_recipe_run_from_the_wheel(tmp_path, wheel):
     environment, ran = Environment(tmp_path, wheel), 0
-    for page in ("README.md", "docs/recipes.md"):
-        for language, code in blocks(page):
-            if (code := code if language == "python" else without_setup(code)).strip():
-                (folder := tmp_path / str(ran := ran + 1)).mkdir()
-                environment.run(*(("python", "-c") if language == "python" else ("bash", "-ec")), code, cwd=folder)
+    commands = [("bash", "-ec", without_setup(code)) for language, code in blocks("README.md") if language == "sh"]
+    for page in ("README.md", "docs/how-to/sweeps.md", "docs/how-to/own-parts.md", "docs/how-to/in-your-program.md"):
+        commands += [("python", "-c", code) for _, code in blocks(page) if code.startswith("import ")]
+    for command in commands:
+        if command[-1].strip():
+            ran += 1
+            (tmp_path / str(ran)).mkdir()
+            environment.run(*command, cwd=tmp_path / str(ran))
     assert ran >= 2 + 7  # the README's command and program, and seven recipes

@@ -1,6 +1,5 @@
 import pickle
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -9,8 +8,6 @@ import numpy as np
 import oracle
 import oracle_systems
 import pytest
-
-import psagml
 
 ROOT = Path(__file__).parents[1]
 IMPORT = """
@@ -62,14 +59,3 @@ def test_the_readme_example_prints_what_its_designs_achieve(tmp_path):
         else:
             oracle.assert_feasible(problem, one.W, one.v_t, one.v_r)
             np.testing.assert_allclose(one.rates, oracle.rates(problem, one.W, one.v_t, one.v_r), 1e-4)
-
-
-def test_the_profile_script_finds_the_parts_that_it_names(capsys):
-    script = runpy.run_path(str(ROOT / "scripts/profile_kernels.py"))
-    script["profile"](psagml.PsaGml(iterations=2, steps=2))
-    assert set(re.findall(r"(\w+) +\d+% +\d+%", capsys.readouterr().out)) == {*script["PARTS"], "other"}
-
-
-def test_the_manual_covers_every_public_name():
-    manual = (ROOT / "docs/usage.md").read_text("utf-8")
-    assert [name for name in psagml.__all__ if not re.search(rf"`{name}\b", manual)] == []

@@ -192,7 +192,7 @@ def sweep(
             problem, and the default method.
         scenario: The other settings, or your own channel model: a function `(key, **settings) -> Problem`.
         realizations: Channels at each value.
-        baseline: The label over which to give every paired gain. With `Curve`s, the first by default.
+        baseline: The label over which to give every paired gain. Among curves, the first by default.
         out: A folder for sweep.csv, sweep.json, sweep.png and sweep.pdf, which `load_sweep` reads. An interrupted
             sweep carries on from it.
 

@@ -32,9 +32,8 @@ def test_solve_says_how_it_read_the_file_and_stores_an_honest_result(cli):
 def test_octave_recomputes_the_wsr_with_the_code_in_the_manual(cli):
     shutil.copy(DATA / "octave_v7.mat", "channels.mat")
     assert cli("solve channels.mat --out result.mat")[0] == 0
-    code = re.findall(r"```matlab\n(.*?)```", (Path(__file__).parents[2] / "docs/files.md").read_text("utf-8"), re.S)[
-        -1
-    ]
+    page = (Path(__file__).parents[2] / "docs/how-to/own-channels.md").read_text("utf-8")
+    code = re.findall(r"```matlab\n(.*?)```", page, re.S)[-1]
     printed = subprocess.check_output(["octave", "-q", "--eval", code], text=True)
     expected = psagml.solve_many(oracle.KEY, psagml.Problem(**CLEAN)).wsr
     np.testing.assert_allclose(np.array(printed.split(), float).reshape(5, 2).T, [expected] * 2, 1e-4)

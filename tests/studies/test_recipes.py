@@ -1,4 +1,4 @@
-"""The blocks of docs/recipes.md and docs/own-system.md, each with the result that its text promises."""
+"""Every whole program in the manual, each with the result that its text promises."""
 
 import dataclasses
 import re
@@ -14,13 +14,19 @@ from psagml.backend.meshes import off_the_mesh
 from psagml.model.modes import MODES
 
 
-def blocks(name):
-    page = (Path(__file__).parents[2] / "docs" / name).read_text("utf-8")
-    return dict(re.findall(r"^## ([^\n]*)\n.*?```python\n(.*?)```", page, re.S | re.M))
+def programs():
+    """The Python blocks that begin with their imports, by the heading above them. The others are fragments."""
+    found = {}
+    for page in sorted((Path(__file__).parents[2] / "docs").rglob("*.md")):
+        for section in re.split(r"^## ", page.read_text("utf-8"), flags=re.M)[1:]:
+            for code in re.findall(r"```python\n(import .*?)```", section, re.S):
+                title = section.partition("\n")[0]
+                assert title not in found
+                found[title] = code
+    return found
 
 
-OWN_SYSTEMS = blocks("own-system.md")
-RECIPES = blocks("recipes.md") | OWN_SYSTEMS
+RECIPES = programs()
 
 
 def three_curves(jax, table, scenario, **_):
@@ -98,12 +104,61 @@ def uplink(key, scenario, found, **_):
     assert 0.98 < (powers / [0.1, 0.1, 0.2, 0.2]).max() < 1 + 1e-6 and found.rates.min() > 0.98 * found.rates.max()
 
 
-IN_ORDER = (three_curves, own_method, own_model, placement, flax_step, tracking, own_mode)
-CHECKS = dict(zip(RECIPES, (*IN_ORDER, power_splitting, short_packets, uplink), strict=True))
+def tutorial(found, rates, **_):
+    np.testing.assert_allclose(found.rates, rates, 1e-3, 1e-4)
+
+
+def data_set(problems, labels, G, v_t, **_):
+    assert (G.shape, v_t.shape) == ((16, 16, 4), (16, 16))
+    oracle.assert_honest(problems, labels)
+
+
+def own_rule(figures, **_):
+    assert figures["held_out_wsr"] > 1.05 * figures["initial_held_out_wsr"]
+
+
+def nnx_rule(method, **_):
+    optimizer, point = method.optimizer(steps=10), np.ones(3, np.float32)
+    assert np.all(optimizer.update(point, optimizer.init(point))[0] != 0)
+
+
+def network(ours, best, **_):
+    assert 0.97 < ours.wsr.mean() / best.wsr.mean() < 1.001
+
+
+def held_surface(problems, held, freed, v, **_):
+    oracle.assert_honest(problems, held)
+    np.testing.assert_allclose(held.v_t, np.broadcast_to(v, held.v_t.shape), 1e-6)
+    assert np.all(freed.wsr > held.wsr)
+
+
+CHECKS = {
+    "Look inside a design": tutorial,
+    "A sweep from Python": three_curves,
+    "Your own method": own_method,
+    "Your own channel model": own_model,
+    "Adding a surface mode": own_mode,
+    "Placing a surface by gradient": placement,
+    "Inside a data-parallel Flax training step": flax_step,
+    "Tracking a moving channel": tracking,
+    "Power splitting": power_splitting,
+    "Hardware distortion with short packets": short_packets,
+    "The uplink, with a power budget for each user": uplink,
+    "From Python": data_set,
+    "Your own update rule": own_rule,
+    "Any other rule, and Flax NNX": nnx_rule,
+    "A network from channels to a design": network,
+    "The best precoder for a given surface": held_surface,
+}
+
+
+def test_every_program_has_a_check():
+    configures_jax = "Use every core, and keep compiled programs"  # which needs a process of its own
+    assert RECIPES.keys() == {*CHECKS, configures_jax}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("title", RECIPES, ids=[check.__name__ for check in CHECKS.values()])
+@pytest.mark.parametrize("title", CHECKS, ids=[check.__name__ for check in CHECKS.values()])
 def test_a_recipe_does_what_it_says(title, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

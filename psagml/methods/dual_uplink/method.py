@@ -160,6 +160,9 @@ def lstm_optimizer(steps: int, step_size: float = 0.1) -> optax.GradientTransfor
     Args:
         steps: How many updates will be made. The step size falls to zero over them.
         step_size: Roughly how far each parameter moves in the first update.
+
+    Returns:
+        An `optax.GradientTransformation`.
     """
     require_count("steps", steps)
     require_positive("step_size", step_size)
