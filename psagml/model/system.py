@@ -188,7 +188,13 @@ def _make_dataclass(kind: Any) -> None:
         del kind.__setattr__, kind.__delattr__
     for name, field in with_factories.items():  # which a second `@dataclass` would not find
         setattr(kind, name, field)
-    kind.__declared_fields__ = dataclasses.fields(kind)
+    own = vars(kind).get("__annotations__", {})
+    inherited = {
+        field.name: field for base in kind.__mro__[:0:-1] for field in vars(base).get("__declared_fields__", ())
+    }
+    kind.__declared_fields__ = tuple(
+        field if field.name in own else inherited.get(field.name, field) for field in dataclasses.fields(kind)
+    )
 
     init = kind.__init__
 

@@ -118,7 +118,10 @@ def infer_shapes(problem: Problem, afresh: bool = False) -> ProblemShapes:
     leaves, structure = jax.tree.flatten(abstract)
     key = (structure, tuple(leaves))
     if afresh or key not in _known:
-        _known[key] = _traced_shapes(abstract)
+        shapes = _traced_shapes(abstract)
+        if afresh and shapes != _known.get(key):  # what is remembered in another precision may be as stale
+            _known.clear()
+        _known[key] = shapes
         if len(_known) > _REMEMBERED:
             _known.popitem(last=False)
     return _known[key]

@@ -114,7 +114,12 @@ def test_harvesting_and_sensing_reach_their_closed_forms_in_watts():
     base = oracle_systems.with_listeners(oracle.problem(antennas=1, batch=8), transmission=1, reflection=0)
     problems = dataclasses.replace(base, G=1e-4 * base.G, L_t=1e-3 * base.L_t, noise_power=1e-13, objective="harvest")
     best = 10 * np.abs(problems.L_t[:, 0] * problems.G[..., 0]).sum(1) ** 2
-    np.testing.assert_allclose(psagml.solve_many(KEY, problems, UNAIDED).value, best, 2e-3)
+    for objective in ("harvest", "sensing"):  # which are the same for one listener
+        found = psagml.solve_many(KEY, dataclasses.replace(problems, objective=objective), UNAIDED)
+        np.testing.assert_allclose(found.value, best, 2e-3)
+    in_db = psagml.Maximize(lambda metrics: 10 * jnp.log10(metrics["received_power"][0]))
+    found = psagml.solve_many(KEY, dataclasses.replace(problems, objective=in_db), UNAIDED)
+    np.testing.assert_allclose(found.value, 10 * np.log10(best), atol=0.01)
 
 
 @slow

@@ -77,13 +77,8 @@ def optax_update(
     return jnp.asarray(move, point.dtype), OptaxState(inner, loss, value, unit)
 
 
-def as_optax_rule(given: object) -> optax.GradientTransformation:
-    """What a user gave as an optax optimizer, once a trial step on one real vector has worked."""
-    if isinstance(given, optax.MultiSteps):
-        given = given.gradient_transformation()
-    if not isinstance(given, optax.GradientTransformation):
-        raise InputError(f"rule must be an optax optimizer, such as optax.adam(0.1), not {given!r}")
-    rule = given
+def _trial_error(rule: optax.GradientTransformation) -> Exception | None:
+    """What goes wrong in two traced steps on one real vector, if anything does."""
 
     def two_steps(point: Array) -> PyTree:
         def advance(state: OptaxState, _: None) -> tuple[OptaxState, Array]:
@@ -94,10 +89,25 @@ def as_optax_rule(given: object) -> optax.GradientTransformation:
 
     try:
         jax.eval_shape(two_steps, jax.ShapeDtypeStruct((3,), jnp.float32))
-    except Exception as error:
-        name = getattr(rule.update, "__qualname__", "").partition(".")[0] or "that was given"
-        raise InputError(
-            f"the rule {name} cannot be used: the search needs an optax optimizer for one real vector, "
-            f"which asks for nothing but value, grad and value_fn ({type(error).__name__}: {first_line(error)})"
-        ) from error
-    return rule
+    except Exception as error:  # an optimizer may raise anything
+        return error
+    return None
+
+
+def as_optax_rule(given: object) -> optax.GradientTransformation:
+    """What a user gave as an optax optimizer, once a trial has shown that the search can run it."""
+    if isinstance(given, optax.MultiSteps):
+        given = given.gradient_transformation()
+    if not isinstance(given, optax.GradientTransformation):
+        raise InputError(f"rule must be an optax optimizer, such as optax.adam(0.1), not {given!r}")
+    error = _trial_error(given)
+    if error is None:
+        return given
+    without_extras = optax.GradientTransformation(given.init, given.update)  # `sam` claims to take them, and does not
+    if _trial_error(without_extras) is None:
+        return without_extras
+    name = getattr(given.update, "__qualname__", "").partition(".")[0] or "that was given"
+    raise InputError(
+        f"the rule {name} cannot be used: the search needs an optax optimizer for one real vector, "
+        f"which asks for nothing but value, grad and value_fn ({type(error).__name__}: {first_line(error)})"
+    ) from error
