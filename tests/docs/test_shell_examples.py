@@ -53,6 +53,8 @@ def smaller(words):
     small = flags.get(args.command, "--realizations 2")
     if args.command == "sweep":
         small += f" --values {args.values[0]}"
+    if args.command == "compare" and not (args.methods or args.curves):
+        small += " --methods structured"
     if not getattr(args, "channels", None) and getattr(args, "over", None) != "elements":
         small += " --elements 4"
     if args.command == "channels" or ":" in (getattr(args, "method", None) or ""):
@@ -61,6 +63,12 @@ def smaller(words):
     if args.command != "train" and not args.checkpoint:
         small += " --starts 1"
     return small.split()
+
+
+def with_last_curve(words):
+    """Each curve would compile a search of its own."""
+    curves = getattr(build_parser().parse_args(words), "curves", None) or []
+    return [word for word in words if word not in curves[:-1]]
 
 
 def runs_here(words):
@@ -81,7 +89,7 @@ def test_the_commands_of_a_page_run(page, cli, monkeypatch):
     try:
         for words in filter(runs_here, commands_of(page)):
             more = [] if page.stem == "own-channels" else smaller(words)
-            status, out, err = cli("", *words, *more)
+            status, out, err = cli("", *with_last_curve(words), *more)
             assert status == 0 and out, f"psagml {shlex.join(words)}\n{out}{err}"
     finally:
         sys.modules.pop("mine", None)
