@@ -197,7 +197,7 @@ def _solve_in_series(solver: ChunkSolver, source: Source, chunks: list[range], d
             yield chunk, _carry_on(solver, source, chunk, done[chunk.start - solver.size])
 
 
-def _warn_of_nan_slopes(source: Source, solutions: Solution) -> None:
+def warn_of_nan_slopes(source: Source, solutions: Solution) -> None:
     """It is enough to look at the design with the least rate, since such slopes arise where something is 0."""
     if not has_user_code(source.first):
         return
@@ -262,7 +262,7 @@ def run_batch(
     runner.on_chunk(name, source.count, source.count)
     seconds = float(found.pop("seconds").sum())
     solutions = Solution.of(found, name)
-    _warn_of_nan_slopes(source, solutions)
+    warn_of_nan_slopes(source, solutions)
     return Run(solutions, seconds, solver.compile_seconds, resumed, solver.padding is not None)
 
 

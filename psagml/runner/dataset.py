@@ -24,6 +24,7 @@ from psagml.model import fields
 from psagml.model.problem import Problem
 from psagml.model.solution import DESIGN, Solution
 from psagml.physics.phases import phases_left_alone, with_standard_phases
+from psagml.runner.batch import warn_of_nan_slopes
 from psagml.runner.chunks import ChunkSolver, with_scores
 from psagml.runner.progress import Arrays
 from psagml.runner.sources import MAX_REALIZATIONS, Generated, Model, Source, Stored
@@ -96,7 +97,7 @@ def _settings(key: PRNGKeyArray, splits: dict[str, Split], method: Solver, shard
     settings |= _channel_settings(source)
     settings["method"] = name_of(method)
     user_code = own_code(method, source.first)
-    for name, value in settings_of(method).items():
+    for name, value in settings_of(method, source.first).items():
         is_plain_data = isinstance(value, bool | int | float | str)  # the text of any other may hold its address
         if value is not None:
             settings[f"the method's {name}"] = value if is_plain_data else type(value).__name__
@@ -200,6 +201,8 @@ class DatasetWriter:
             else:
                 problems = source.take(indices)
                 solutions = _solve_shard(solver, indices, problems)
+                if number == 0:
+                    warn_of_nan_slopes(Stored(problems), solutions)
                 write_shard(path, problems, solutions, split=name, first=first, seed=seed)
                 self.outages += int(np.sum(~solutions.feasible))
             self.on_shard(name, first + len(indices), len(realizations))

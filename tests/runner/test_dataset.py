@@ -1,11 +1,13 @@
 import dataclasses
 import json
+import shutil
 import warnings
 
 import jax
 import numpy as np
 import oracle
 import pytest
+from samples import DATA
 
 import psagml
 from psagml.model import fields
@@ -109,6 +111,14 @@ def test_a_folder_of_unknown_shards_is_refused(tmp_path):
     (tmp_path / "dataset.json").write_text("[]")
     with pytest.raises(psagml.InputError, match="damaged record"):
         psagml.make_dataset(oracle.KEY, SMALL, tmp_path, **SIZES)
+
+
+@pytest.mark.filterwarnings("ignore:carrying on from shards that were made with another version")
+def test_a_stored_data_set_opens_and_carries_on(tmp_path):
+    folder = shutil.copytree(DATA / "unfinished-dataset", tmp_path / "data")
+    shards = psagml.make_dataset(oracle.KEY, SMALL, folder, **SIZES)
+    np.testing.assert_allclose(joined(shards.train, "G"), psagml.sample_many(oracle.KEY, SMALL, 10).G, atol=1e-5)
+    oracle.assert_honest(psagml.load_channels(shards.train[0]), psagml.load_result(shards.train[0]))
 
 
 def test_an_edited_channel_model_is_noticed(tmp_path):
