@@ -32,7 +32,7 @@ def _jax_arrays(tree: PyTree) -> list[jax.Array]:
 
 
 def _as_function_of_arrays(function: Callable[..., Result], *args: PyTree, **kwargs: PyTree) -> Callable[..., Result]:
-    """The call as a function of its JAX arrays alone, with every other argument held."""
+    """The call `function(*args, **kwargs)` as a function of the JAX arrays among its arguments, in their order."""
     leaves, layout = jax.tree.flatten((args, kwargs))
 
     def call(*arrays: jax.Array) -> Result:
@@ -73,7 +73,8 @@ def sharded_by_compiler(function: Callable[Arguments, Result]) -> Callable[Argum
         call = _as_function_of_arrays(function, *args, **kwargs)
         with jax.sharding.use_abstract_mesh(mesh):
             automatic = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=PartitionSpec())
-            # A user's function may close over an array that stays explicit. Any other error just comes again.
+            # This fails if a user's function closes over an array on explicit axes, so the plain call is tried next.
+            # An error with any other cause is raised again by that call.
             with contextlib.suppress(ValueError, NotImplementedError):
                 return jax.jit(automatic)(*arrays)
             return jax.jit(call)(*arrays)

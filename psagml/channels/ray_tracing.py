@@ -18,7 +18,10 @@ from psagml.channels.wavefronts import AntennaArray, Paths
 from psagml.errors import InputError, require_choice, require_count, require_number
 from psagml.model.problem import Problem
 
-Scene: TypeAlias = Any  # Sionna's
+# Sionna RT is an optional extra, so its classes cannot be named in annotations.
+Scene: TypeAlias = Any
+RadioDevice: TypeAlias = Any  # a `Transmitter` or a `Receiver`
+DrJitArray: TypeAlias = Any  # the arrays with which Sionna computes
 
 _SAME_PLACE = 1e-3  # in metres, well above the rounding of Sionna's float32 positions
 _SAME_PHASE = 5e-3  # in turns, likewise
@@ -26,6 +29,7 @@ _LEAST_GAIN = 1e-18  # a weaker path has no reliable phase
 # Between elements more than half a wavelength apart, a step of phase wraps round. These stay just clear of that.
 _NEIGHBOUR_WAVELENGTHS = 0.501
 _UNWRAPPED_TURNS = 0.49
+_LEAST_SINGULAR_VALUE = 1e-3  # of the largest. Along a direction that the paths barely span, no offset is fitted
 _NEIGHBOURS = 8  # as many as surround one element
 
 
@@ -52,7 +56,7 @@ def _response(paths: Paths) -> Complex[np.ndarray, "rx_antennas tx_antennas"]:
     return whole[:, :, 0, :, 0, 0].reshape(-1, whole.shape[3])
 
 
-def _centres(points: Any, devices: int) -> np.ndarray:
+def _centres(points: DrJitArray, devices: int) -> np.ndarray:
     """Return each device's position, (devices, 3), whether the paths end there or at each of its antennas."""
     return np.array(points, float).T.reshape(devices, -1, 3).mean(1)
 
@@ -62,7 +66,7 @@ def _layout(array: AntennaArray) -> Float[np.ndarray, "antennas 3"]:
     return np.array(array.normalized_positions, float).T
 
 
-def _require_same_device(what: str, ends: Mapping[str, tuple[Any, Any]]) -> None:
+def _require_same_device(what: str, ends: Mapping[str, tuple[DrJitArray, AntennaArray]]) -> None:
     """Refuse links that disagree about a device. `ends` has its points and its array in each link."""
     (first, (points, array)), *others = ends.items()
     for name, (other_points, other_array) in others:
@@ -106,7 +110,7 @@ def _keeps_its_orientation(incoming: Paths, outgoing: Sequence[Paths]) -> bool:
             ]
         )
         directions, steps = rows[:, :3], rows[:, 3]
-        offset = np.linalg.lstsq(directions, steps, rcond=1e-3)[0]
+        offset = np.linalg.lstsq(directions, steps, rcond=_LEAST_SINGULAR_VALUE)[0]
         misfit = np.abs(directions @ offset - steps).max(initial=0)
         if max(misfit, np.linalg.norm(offset) - distances[neighbour]) > _SAME_PHASE:
             return False
@@ -127,6 +131,7 @@ def _direct_rows(direct: Paths, sides: Sequence[Paths]) -> Complex[np.ndarray, "
 
 
 def _check_each_link(links: Mapping[str, Paths]) -> None:
+    """Refuse a link that is not Sionna's `Paths` from one transmitter, and a G with more than one receiver."""
     for name, paths in links.items():
         if not isinstance(paths, _sionna().Paths):
             raise InputError(f"{name} must be the Paths from Sionna RT's PathSolver, not {type(paths).__name__}")
@@ -229,7 +234,7 @@ def _surface_face(rows: int, columns: int, outward: float) -> AntennaArray:
     import drjit
     import mitsuba
 
-    def pattern(zenith: Any, azimuth: Any) -> Any:
+    def pattern(zenith: DrJitArray, azimuth: DrJitArray) -> DrJitArray:
         cosine = outward * drjit.sin(zenith) * drjit.cos(azimuth)
         return mitsuba.Complex2f(drjit.sqrt(np.pi * drjit.maximum(cosine, 0)), 0)  # type: ignore[operator]
 
@@ -252,7 +257,7 @@ def _restoring_devices(scene: Scene) -> Iterator[None]:
                 setattr(scene, name, array)
 
 
-def _set_devices(scene: Scene, devices: Sequence[Any]) -> None:
+def _set_devices(scene: Scene, devices: Sequence[RadioDevice]) -> None:
     for name in [*scene.transmitters, *scene.receivers]:
         scene.remove(name)
     for device in devices:
@@ -270,14 +275,15 @@ def _points(name: str, value: Any) -> np.ndarray:
     return points
 
 
-def _solver(options: Mapping[str, Any]) -> Callable[[Any], Any]:
-    """Return a function from a scene to its paths. Sionna takes some options at once, and others at each call."""
+def _solver(options: Mapping[str, object]) -> Callable[[Scene], Paths]:
+    """Return a function from a scene to its paths. Each option goes to `PathSolver`'s constructor or to its call."""
     kind = _sionna().PathSolver
-    making, calling = (inspect.signature(one).parameters.keys() - {"self", "scene"} for one in (kind, kind.__call__))
+    of_constructor = inspect.signature(kind).parameters.keys() - {"self", "scene"}
+    of_call = inspect.signature(kind.__call__).parameters.keys() - {"self", "scene"}
     for name in options:
-        require_choice("option of Sionna's PathSolver", name, sorted(making | calling))
-    solver = kind(**{name: options[name] for name in options.keys() & making})
-    return functools.partial(solver, **{name: options[name] for name in options.keys() - making})
+        require_choice("option of Sionna's PathSolver", name, sorted(of_constructor | of_call))
+    solver = kind(**{name: options[name] for name in options.keys() & of_constructor})
+    return functools.partial(solver, **{name: options[name] for name in options.keys() - of_constructor})
 
 
 def _surface_normal(orientation: np.ndarray) -> Float[np.ndarray, "3"]:
@@ -306,7 +312,7 @@ def trace_surface(
     bs_orientation: Sequence[float] = (0.0, 0.0, 0.0),
     user_array: AntennaArray = None,
     direct_link: bool = True,
-    **solver_options: Any,
+    **solver_options: object,
 ) -> dict[str, Paths]:
     """Trace a surface's links in a Sionna RT scene, for `from_sionna(**links, power_dbm=..., noise_dbm=...)`.
 
@@ -315,15 +321,15 @@ def trace_surface(
     its spherical wavefront across the arrays, so users may stand in the near field.
 
     Args:
-        scene: With its frequency set. Its own transmitters and receivers play no part, and are kept.
-        bs_position: x, y and z in metres.
+        scene: The scene, with its frequency set. Its own transmitters and receivers play no part, and are kept.
+        bs_position: The base station's x, y and z in metres.
         bs_array: A Sionna `AntennaArray`.
-        surface_position: Of its centre.
+        surface_position: x, y and z of the surface's centre, in metres.
         surface_shape: Rows and columns. Elements are numbered row by row, as under `Scenario(surface_rows=rows)`.
         users_t: The positions of the users behind the surface.
         users_r: Those of the users on the base station's side of it.
         surface_orientation: Sionna's three angles, in radians. At zero the surface lies in the y-z plane.
-        bs_orientation: Likewise.
+        bs_orientation: The same three angles for the base station's array.
         user_array: Every user's `AntennaArray`; one isotropic, vertically polarised antenna if not given.
         direct_link: Also trace from the base station to the users. The surface casts no shadow on that link.
         **solver_options: For Sionna's `PathSolver`, such as `max_depth` or `deterministic`.

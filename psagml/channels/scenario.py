@@ -82,7 +82,7 @@ def _leaves(value: PyTree) -> list[AnyArray]:
 
 
 def _has_values(value: PyTree) -> bool:
-    """Return whether it holds real numbers, and neither tracers nor the None that names an axis for `vmap`."""
+    """Return whether it holds actual numbers, and neither tracers nor the None that names an axis for `vmap`."""
     return is_concrete(value) and all(leaf is not None for leaf in _leaves(value))
 
 
@@ -208,7 +208,8 @@ class Scenario:
         vars(self).update(self._normalised())
         self._check_sizes()
         self._check_choices()
-        # JAX replaces every traced setting at once, even those that the model ignores. A user would not.
+        # `jit` and `vmap` rebuild a scenario with a tracer or None for every traced setting, even for those that the
+        # channel model ignores. Such a copy must not be refused for setting them.
         is_jax_copy = not any(_has_values(value) for value in self._ignored_values())
         self._check_ranges(is_jax_copy)
         self._check_geometry()

@@ -46,7 +46,7 @@ def _configure(args: Namespace) -> planning.Configure:
 
 
 def _typed_settings(args: Namespace) -> dict[str, PyTree]:
-    """Return the typed settings that a curve may replace, or have no use for."""
+    """Return the settings that the user typed as flags, and that a curve may replace or ignore."""
     names = settings.OF_ANY_PROBLEM if getattr(args, "channels", None) else flags.SCENARIO
     given, flat = inputs.given(args, [name for name in names if name not in PREFIXES]), inputs.flat_settings(args)
     inputs.refuse(args, given.keys() & flat.keys(), "is also given by --at-least or --set; give only one of them")
@@ -103,6 +103,7 @@ def _stored_result(key: PRNGKeyArray, source: Source, path: str) -> comparison.R
 
 
 def compare(args: Namespace, team: Team) -> None:
+    """Run `psagml compare`: solve the same channels with each method and curve, and print one table."""
     chosen, typed = _curves(args), _typed_settings(args)
     other_systems: dict[str, PyTree] = {}
     if args.curves:
@@ -113,12 +114,13 @@ def compare(args: Namespace, team: Team) -> None:
     else:
         source = inputs.source_of(args, flags.REALIZATIONS)
     shared_settings = planning.SharedSettings(typed, other_systems)
-    left_out = ("random-surface", "general")  # which stand in for random and structured where those are not able
+    left_out = ("random-surface", "general")  # these run only where random and structured cannot
     defaults = [curves.DEFAULT if name == DEFAULT_METHOD else name for name in METHODS if name not in left_out]
     plan = planning.plan(source, chosen, defaults=defaults, shared_settings=shared_settings, configure=_configure(args))
     files, stored = _design_files(args, plan.curves), {}
     if files:  # they are scored under the flags' own settings, whatever the curves change
-        ((as_typed,),) = planning.sources_of(source, {"designs": curves.Curve()}, [{}], shared_settings).values()
+        sources = planning.sources_of(source, {"designs": curves.Curve()}, [{}], shared_settings)
+        (as_typed,) = sources["designs"]
         stored = {label: _stored_result(inputs.key_of(args), as_typed, path) for label, path in files.items()}
     baselines = comparison.baselines_of(plan.curves | dict.fromkeys(stored, curves.Curve()), args.baseline)
     with display.runner(None, team) as runner:
@@ -130,8 +132,10 @@ def compare(args: Namespace, team: Team) -> None:
 
 
 def sweep(args: Namespace, team: Team) -> None:
+    """Run `psagml sweep`: solve at each value of one setting, print the table, and write its files."""
     over, typed = settings.setting_name(args.over), _typed_settings(args)
-    for name in ("users_t", "users_r") if over == "users" else (over,):
+    swept_names = ("users_t", "users_r") if over == "users" else (over,)
+    for name in swept_names:
         if name in typed:
             spelled = flags.flag(name) if name in flags.SCENARIO else name
             raise InputError(f"{spelled} cannot be given while {over} is swept")
@@ -151,6 +155,7 @@ def sweep(args: Namespace, team: Team) -> None:
 
 
 def reproduce(args: Namespace, team: Team) -> None:
+    """Run `psagml reproduce`: run the chosen studies, and write each one's table and figure."""
     names, key = studies.chosen_studies(args.studies), inputs.key_of(args)
     count = inputs.realizations_of(args, studies.QUICK_REALIZATIONS if args.quick else studies.REALIZATIONS)
     folder, started = make_folder(args.out), time.monotonic()

@@ -111,18 +111,18 @@ def _inner_constraints(problem: Problem, design: Design) -> dict[str, AnyArray]:
 
 def _broken_within(problems: Problem, solutions: Solution) -> Iterator[str]:
     """Yield a line for each of `_inner_constraints` that some realization breaks."""
-    suspects = np.flatnonzero(~solutions.feasible)
-    if not (solutions.variables and len(suspects)):
+    infeasible = np.flatnonzero(~solutions.feasible)
+    if not (solutions.variables and len(infeasible)):
         return
     with jax.enable_x64(True):
-        chunk = validation.take(problems, suspects)
+        chunk = validation.take(problems, infeasible)
         wide = for_device(dataclasses.replace(chunk, G=chunk.G.astype(complex)))
-        found = jax.device_get(jax.jit(jax.vmap(_inner_constraints))(wide, solutions[suspects].design()))
+        found = jax.device_get(jax.jit(jax.vmap(_inner_constraints))(wide, solutions[infeasible].design()))
     for constraint, holds in found.items():
         if not holds.all():
             yield (
                 f"{constraint}, in {(~holds).sum()} of {len(solutions)} realizations "
-                f"(first in realization {suspects[holds.argmin()]}, counting from 0)"
+                f"(first in realization {infeasible[holds.argmin()]}, counting from 0)"
             )
 
 

@@ -37,9 +37,9 @@ METHOD_SETTINGS: dict[str, tuple[type, str]] = {
     "step_size": (float, "the step size of ao, ao-restarts, pso-sgd and pso-adam"),
     "tolerance": (float, "the relative change at which ao, ao-restarts and wmmse stop"),
 }
-REALIZATIONS = 128
+REALIZATIONS = 128  # the channels that solve, compare and channels generate by default
 _REPEATABLE: dict[str, Any] = {"nargs": "+", "action": "extend"}
-_METHODS = f"{', '.join(METHODS)}, or MODULE:FUNCTION for your own"
+_METHOD_CHOICES = f"{', '.join(METHODS)}, or MODULE:FUNCTION for your own"
 _FILES = "one or several .mat, .npz, .npy or HDF5 files"
 
 
@@ -56,6 +56,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def flag(name: str) -> str:
+    """Return a setting's flag, such as `--snr-db` for `snr_db`."""
     return "--" + name.replace("_", "-")
 
 
@@ -106,11 +107,12 @@ def _add_system_and_bounds(command: Parser) -> None:
     text = "a system's fields, such as surface_noise_power=1e-10 or groups=0,0,1,1. Overrides a file's."
     group.add_argument("--set", metavar="FIELD=X", help=text, **_REPEATABLE)
     for name, text in (("at_most", "upper bounds, such as antenna_power=0.25"), ("at_least", "lower bounds")):
-        text += f": one number, or one for each entry parted by commas. Overrides a file's {PREFIXES[name]}METRIC."
+        text += f": one number, or one for each entry, with commas. Overrides a file's {PREFIXES[name]}METRIC."
         group.add_argument(flag(name), metavar="METRIC=X", help=text, **_REPEATABLE)
 
 
 def _add_generation(command: Parser, realizations: str | None, choices: bool = True) -> None:
+    """Add the flags of generated channels and, with `choices`, those of the objective and the surface."""
     _add_seed(command, realizations)
     generating = [name for name in SCENARIO if name not in (*CHOICES, *SYSTEM_AND_BOUNDS)]
     _scenario_flags(command.add_argument_group("generated channels"), generating)
@@ -154,6 +156,7 @@ def _add_method(command: Parser, option: str, text: str) -> None:
 
 
 def _add_processes(command: Parser) -> None:
+    """Add the flags with which several processes share one run."""
     group = command.add_argument_group("several processes")
     group.add_argument("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     group.add_argument("--processes", type=int, metavar="P", help="how many processes share the work")
@@ -162,7 +165,7 @@ def _add_processes(command: Parser) -> None:
 
 
 def _compare_flags(command: Parser) -> None:
-    _add_method(command, "--methods", f"from {_METHODS} [all that can solve the problem]")
+    _add_method(command, "--methods", f"from {_METHOD_CHOICES} [all that can solve the problem]")
     text = "further rows, from files of designs for these same channels, as psagml evaluate reads them"
     command.add_argument("--designs", metavar="[LABEL=]FILE", help=text, **_REPEATABLE)
     _add_curves(command)
@@ -180,7 +183,7 @@ def _solve_flags(command: Parser) -> None:
         help="hold the parts of these names (W, v_t v_r, or variables) as a result file has them, and optimise the "
         "rest [v_t v_r]",
     )
-    _add_method(command, "--method", f"one of {_METHODS} [{DEFAULT_METHOD} where it is able, else general]")
+    _add_method(command, "--method", f"one of {_METHOD_CHOICES} [{DEFAULT_METHOD} where it is able, else general]")
     _add_channels(command, REALIZATIONS)
     _add_processes(command)
 
@@ -206,7 +209,7 @@ def _dataset_flags(command: Parser) -> None:
     command.add_argument("--train", required=True, type=int, metavar="B", help="channels for training; a file's first")
     command.add_argument("--test", type=int, default=0, metavar="B", help="others for testing; a file's last [0]")
     command.add_argument("--shard-size", type=int, default=SHARD_SIZE, metavar="B", help="in each file [%(default)s]")
-    _add_method(command, "--method", f"one of {_METHODS} [{DEFAULT_METHOD} where it is able, else general]")
+    _add_method(command, "--method", f"one of {_METHOD_CHOICES} [{DEFAULT_METHOD} where it is able, else general]")
     _add_channels(command, None)
 
 
@@ -229,7 +232,7 @@ def _sweep_flags(command: Parser) -> None:
     command.add_argument("--values", required=True, nargs="+", metavar="X", help=text)
     command.add_argument("--out", required=True, metavar="DIR", help="the folder for sweep.csv, .json, .png and .pdf")
     _add_curves(command)
-    _add_method(command, "--methods", f"from {_METHODS} [{' '.join(sweeps.DEFAULT_METHODS)}]")
+    _add_method(command, "--methods", f"from {_METHOD_CHOICES} [{' '.join(sweeps.DEFAULT_METHODS)}]")
     _add_generation(command, f"channels at each value [{sweeps.REALIZATIONS}]")
     _add_processes(command)
 
@@ -272,7 +275,10 @@ def build_parser() -> Parser:
 
 
 def without_reading(argv: Sequence[str]) -> list[str]:
-    """Return a command's words, less the flags that say how its files are laid out. A message adds its own."""
+    """Return a command's words without the flags that say how its files are laid out.
+
+    An error about an ambiguous file suggests commands, each of which is these words with other such flags.
+    """
     reading_flags = [flag(name) for name in (*READING, "users_t")]
     kept, values_to_drop = [], 0
     for word in argv:

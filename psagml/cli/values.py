@@ -37,7 +37,7 @@ def _number_or_text(word: str) -> int | float | bool | str:
 
 
 def flat_value(text: str) -> PyTree:
-    """Read a bound or a system's field: a number, whole if it is typed so; several, parted by commas; or else text."""
+    """Read a bound or a system's field: a number, whole if it is typed so; a list with commas; or else text."""
     entries = tuple(_number_or_text(word) for word in text.split(","))
     if any(isinstance(entry, str) for entry in entries):
         return text
@@ -70,7 +70,7 @@ def converter(name: str) -> Converter:
 
 
 def is_list(name: str) -> bool:
-    """Return whether the flag takes any count of numbers, parted by spaces or by commas."""
+    """Return whether the flag takes any count of numbers, separated by spaces or by commas."""
     return converter(name) is numbers and name not in POSITIONS
 
 

@@ -133,7 +133,7 @@ def channel_content(problems: Problem) -> tuple[dict[str, AnyArray], dict[str, A
 
 
 def write_channels(path: PathLike, problems: Problem, **record: PyTree) -> None:
-    """As `save_channels`, with further entries for the file's record."""
+    """Write what `save_channels` does, with further entries in the file's record."""
     batched, shared, entries = channel_content(problems)
     write_arrays(path, "channels", batched, shared, record | entries)
 

@@ -1,11 +1,17 @@
-"""What older formats and interfaces need, kept off the main path. It works on plain arrays and dicts."""
+"""Reading what earlier releases wrote, and writing files that they can still read where that is safe.
+
+A file's record has a `format_version`: 1, 2 or 3. Everything here works on plain arrays and dicts.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-# What the channel files of each format can hold. Its readers would pass over any other name, and solve another problem.
+from psagml.aliases import AnyArray
+from psagml.files.formats.records import Record
+
+# The variables that channel files of formats 1 and 2 can hold. A release that reads only such a format would ignore any
+# other variable, and so solve another problem.
 _CHANNELS_1 = {"G", "H_t", "H_r", "H_d", "weights", "power", "noise_power"}
 _CHANNELS_2 = _CHANNELS_1 | {"min_rates", "circuit_power", "user_antennas", "reflects", "surface_sizes"}
 
@@ -17,14 +23,15 @@ def channels_format(names: Collection[str]) -> int:
     return 1 if set(names) <= _CHANNELS_1 else 2
 
 
-def completed_result(stored: dict[str, Any], record: Mapping[str, Any]) -> dict[str, Any]:
+def completed_result(stored: dict[str, AnyArray], record: Record) -> dict[str, AnyArray]:
     """Return a result with the fields that format 1 lacked. Such a result is feasible, and made for the WSR."""
     if "objective" in record or "surface" not in record:
         return stored
     lacking = {"value": stored["wsr"], "feasible": np.ones(len(stored["wsr"]), bool)}
-    # With unequal time slots the average needs the users' sides, which a result does not hold.
-    share = {None: 1.0, 0.5: 0.5}.get(record.get("time_share"))
-    if share is not None:
+    # With unequal time slots the mean power needs the users' sides, which a result does not hold.
+    time_share = record.get("time_share")
+    if time_share in (None, 0.5):
+        share = 1.0 if time_share is None else 0.5
         lacking["transmit_power"] = share * (np.abs(stored["W"]) ** 2).sum((1, 2))
     return lacking | stored
 
@@ -39,37 +46,40 @@ _SHIPPED_DIGESTS = {
 }
 # Where format 1 trained another network under a method's name: the shipped weights that still have that network.
 FORMAT_1_NETWORKS = {"structured": "structured-lstm"}
-_REPORT_FIELDS = 5  # a numbered state ends with two reports, whose first field is the step
+# A training state of format 1 ends with two reports of this many arrays. The first of each is a step number.
+_REPORT_FIELDS = 5
 
 
-def former_settings(network: str, settings: Mapping[str, Any]) -> list[dict[str, Any]]:
+def former_settings(network: str, settings: Record) -> list[Record]:
     """Return what older formats recorded for a method that now has these settings and the shipped weights."""
     digests = _SHIPPED_DIGESTS.get(network, ())
     return [{**settings, "weights": digest} for digest in digests if digest != settings["weights"]]
 
 
-def format_1_training(work: Mapping[str, Any], contents: Any, first_digest: str) -> dict[str, Any]:
+def format_1_training(work: Record, contents: object, first_digest: str) -> Record:
     """Return a training's description as format 1 had it, with digests of the channels and first weights."""
     return {**work, "data": contents, "settings": work["settings"] | {"weights": first_digest}}
 
 
-def renaming_advice(folder_name: str) -> str:
-    """Return how to adopt a training of format 1, whose digests differ from one processor to another."""
+def renaming_remedy(folder_name: str) -> str:
+    """Return a sentence on how to resume a training of format 1, whose folder's name depends on the processor."""
     return (
         "If it is of format 1 and began with these very settings on another kind of processor, "
         f"stop, leave only its folder there, renamed to {folder_name}, and run this again"
     )
 
 
-def training_state(saved: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+def training_state(saved: Mapping[str, AnyArray], names: Sequence[str]) -> dict[str, AnyArray]:
     """Return a stored training state of any format under today's `names`, which are in their stored order."""
-    if "0" not in saved:  # format 2 called the dual uplink's log powers "precoder"
+    is_format_1 = "0" in saved
+    if not is_format_1:  # format 2 called the dual uplink's log powers "precoder"
         renamed = {name.replace(".log_powers", ".precoder"): name for name in names}
         return {renamed.get(name, name): array for name, array in saved.items()}
     # Format 1 numbered the arrays: parameters, optimizer, episodes, best parameters, and two reports.
     arrays = [saved[str(n)] for n in range(len(saved))]
-    arrays = [*arrays[: -2 * _REPORT_FIELDS], arrays[-2 * _REPORT_FIELDS], arrays[-_REPORT_FIELDS]]
-    if len(arrays) != len(names):  # only the episodes, in the middle, can differ
+    step, best_step = arrays[-2 * _REPORT_FIELDS], arrays[-_REPORT_FIELDS]
+    arrays = [*arrays[: -2 * _REPORT_FIELDS], step, best_step]
+    if len(arrays) != len(names):  # only the episodes, in the middle, can differ, so they are left out
         head = sum(name.startswith(("state.params", "state.optimizer")) for name in names)
         tail = sum(not name.startswith("state.") for name in names)
         arrays, names = arrays[:head] + arrays[-tail:], [*names[:head], *names[-tail:]]

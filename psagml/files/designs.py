@@ -61,7 +61,9 @@ def _as_kind(name: str, value: np.ndarray, kind: str) -> np.ndarray:
     """Return the values as the dtype of NumPy's kind "c", "f" or "i", or refuse those that it cannot hold."""
     if kind != "c" and (np.any(value.imag) or (kind == "i" and np.any(value.real % 1))):
         raise InputError(f"{name} must hold {'whole' if kind == 'i' else 'real'} numbers")
-    return value.astype(complex) if kind == "c" else value.real.astype(int if kind == "i" else float)
+    if kind == "c":
+        return value.astype(complex)
+    return value.real.astype(int if kind == "i" else float)
 
 
 def _batch_axis(

@@ -56,9 +56,9 @@ def claim_folder(folder: Path, settings: Record, **record: PyTree) -> Record:
     text = records.encode("dataset", indent=2, format_version=_FORMAT_VERSION, settings=settings, **record)
     wanted = records.decode(text, path)
     if not path.exists():
-        strays = [shard.name for split in SPLITS for shard in sorted(folder.glob(f"{split}-[0-9]*.npz"))]
-        if strays:
-            raise InputError(f"{folder} holds {strays[0]} but no {SETTINGS_FILE} to say what it is; use another folder")
+        shards = [shard.name for split in SPLITS for shard in sorted(folder.glob(f"{split}-[0-9]*.npz"))]
+        if shards:
+            raise InputError(f"{folder} holds {shards[0]} but no {SETTINGS_FILE} to say what it is; use another folder")
         with replacing(path) as temporary:
             temporary.write_text(text + "\n", "utf-8")
         return wanted

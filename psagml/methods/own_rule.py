@@ -122,7 +122,9 @@ def _params_of(weights: Weights, rule: LearnedRule) -> PyTree:
     """The weights in the pytree that the rule's `init` gives. Raises `InputError` unless they fit it."""
     shapes = _parameter_shapes(rule)
     wanted, stored = _by_name(shapes), weights.flat()
-    for name in sorted(wanted.keys() ^ stored.keys()):
+    unmatched = wanted.keys() ^ stored.keys()
+    if unmatched:
+        name = min(unmatched)
         lacking = "they lack" if name in wanted else "it has no use for"
         raise InputError(f"these weights do not fit your rule: {lacking} the array {name}")
     leaves = []

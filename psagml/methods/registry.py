@@ -49,6 +49,7 @@ METHODS: dict[str, type[Method]] = {
     )
 }
 DEFAULT_METHOD = Structured.name
+# The weights that ship with the package, which `load_method` takes in place of a path.
 SHIPPED_NAMES = (
     "psa-gml",
     "psa-gml-main",
@@ -61,14 +62,21 @@ SHIPPED_NAMES = (
 
 
 def default_method(problem: Problem, fixed: Collection[str] = ()) -> Method:
-    """`structured` where that can honour the problem. A user's own objective may not be smooth enough for it."""
+    """The method for a problem when none is named: `structured` if it can solve it, and else `general`.
+
+    A user's own objective always gets `general`, since it may not be smooth enough for `structured`.
+
+    Args:
+        problem: One realization, or a batch.
+        fixed: The names of the parts of the design that are held.
+    """
     structured = Structured()
     can_hold_all = all(structured.can_hold(problem, name) for name in fixed)
     return structured if objective_of(problem).built_in and structured.honours(problem) and can_hold_all else General()
 
 
 def resolve(method: Any, problem: Problem | None = None, fixed: Collection[str] = ()) -> Solver:
-    """A method from its name or class. With a problem, None stands for the default, given what is `fixed`."""
+    """The method that a name, a class or a function stands for. With a problem, None stands for its default."""
     if method is None and problem is not None:
         return default_method(problem, fixed)
     if isinstance(method, type) and issubclass(method, Method):
@@ -79,24 +87,24 @@ def resolve(method: Any, problem: Problem | None = None, fixed: Collection[str] 
     return METHODS[method]()
 
 
-def name_of(method: Callable[..., Any]) -> str:
-    """A user's function goes by its `name` attribute, or else by its own name."""
+def name_of(method: Callable[..., object]) -> str:
+    """The name of a method. A user's function goes by its `name` attribute, or else by its `__name__`."""
     inner = method.func if isinstance(method, functools.partial) else method
     return str(getattr(method, "name", None) or getattr(inner, "__name__", type(inner).__name__))
 
 
 def is_learned(method: object) -> TypeGuard[Learned]:
-    """Whether it has a rule that can be trained."""
+    """Whether the method has a rule that can be trained."""
     return isinstance(method, Learned) and method.is_learned
 
 
 def has_own_rule(method: object) -> TypeGuard[TakesRule]:
-    """Whether a user has given it a `LearnedRule`."""
+    """Whether a user has given the method a `LearnedRule`."""
     return isinstance(method, TakesRule) and method.own_rule is not None
 
 
 def is_built_in(method: Solver) -> bool:
-    """Whether its name and settings say what it computes. Those of a user's subclass or rule do not."""
+    """Whether the method is all psagml's own code, with no user's function, subclass or rule."""
     return type(method) in METHODS.values() and not (isinstance(method, TakesRule) and method.rule is not None)
 
 
@@ -106,7 +114,11 @@ def is_identified(method: Solver, problem: Problem) -> bool:
 
 
 def own_code(method: Solver, problem: Problem) -> str | None:
-    """A digest of the user's systems, objective and learned rule, empty without any. None if one is unidentified."""
+    """A digest of the user's systems, objective and learned rule in a solve.
+
+    It is empty if there are none. It is None if the solve runs a user's code that no digest can identify, such as a
+    method or a surface mode of their own.
+    """
     if type(method) not in METHODS.values() or problem.surface.mode not in BUILT_IN_MODES:
         return None
     if not has_own_rule(method):
@@ -129,8 +141,9 @@ def settings_of(method: Solver, *problems: Problem, tracks: bool = False) -> dic
     if isinstance(method, Learned):
         searchers = [one for problem in problems for one in method.searchers(problem, tracks)] or [method]
         digests = dict.fromkeys(one.used_weights.digest for one in searchers if one.used_weights is not None)
-        settings["weights"] = "+".join(digests)
-        if not digests:
+        if digests:
+            settings["weights"] = "+".join(digests)
+        else:
             del settings["weights"]
     if has_own_rule(method):
         settings["rule"] = "own"
@@ -140,9 +153,10 @@ def settings_of(method: Solver, *problems: Problem, tracks: bool = False) -> dic
 
 
 def check_key(key: PRNGKeyArray) -> None:
-    """Raise `InputError` unless it is one JAX random key, new or old style."""
-    typed = hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if not hasattr(key, "shape") or len(key.shape) != (0 if typed else 1):
+    """Raise `InputError` unless this is one key, from `jax.random.key` or `jax.random.PRNGKey`."""
+    is_typed = hasattr(key, "dtype") and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    rank = 0 if is_typed else 1
+    if not hasattr(key, "shape") or len(key.shape) != rank:
         raise InputError("the first argument must be one JAX random key, such as jax.random.key(0)")
 
 
@@ -154,10 +168,12 @@ def check_method(method: Solver, problem: Problem, takes_start: bool = False, fi
         raise InputError(f"{name_of(method)} cannot carry on from a design (start, track); use structured or general")
     for name in fixed:
         if not (isinstance(method, Method) and method.can_hold(problem, name)):
-            remedy = "; name no method, or general"
-            if not General().can_hold(problem, name):
-                remedy = " under oma" if problem.in_slots else ", since it is a share of a total that moves"
-            raise InputError(f"{name_of(method)} cannot hold {name} fixed{remedy}")
+            refusal = f"{name_of(method)} cannot hold {name} fixed"
+            if General().can_hold(problem, name):
+                raise InputError(f"{refusal}; name no method, or general")
+            if problem.in_slots:
+                raise InputError(f"{refusal} under oma")
+            raise InputError(f"{refusal}, since it is a share of a total that moves")
 
 
 def save_method(path: PathLike, method: Learned) -> None:
@@ -202,7 +218,8 @@ def load_method(path: PathLike, rule: LearnedRule | None = None) -> Learned:
         settings["rule"] = rule
     elif rule is not None:
         raise InputError(f"the weights in {path} do not fit your rule: they are for {weights.method}; leave out rule=")
-    method: Any = METHODS[settings.pop("name")](**settings, **{"weights": weights})
+    kind = cast(type[Learned], METHODS[settings.pop("name")])
+    method = kind(**settings, weights=weights)
     key = jax.random.key(0)
     expected = jax.eval_shape(lambda: method.learner().init_params(key))
     if jax.tree.map(np.shape, method.params) != jax.tree.map(np.shape, expected):

@@ -28,6 +28,7 @@ _LOADING_ROUNDINGS = 8  # a diagonal that is larger by this many roundings bound
 
 
 def _stored(array: Array) -> Array:
+    """The array, which on a CPU is computed once and not again in each kernel that reads it."""
     return array if side_by_side() else computed_once(array)
 
 
@@ -110,6 +111,7 @@ split.defvjp(_split_forward, _split_backward)
 
 
 def adjoint(matrix: Float[Array, "2 rows columns lanes"]) -> Float[Array, "2 columns rows lanes"]:
+    """The conjugate transpose in each lane."""
     return matrix.swapaxes(1, 2) * np.array([1, -1], matrix.dtype)[:, None, None, None]
 
 
@@ -156,7 +158,7 @@ def _product(left: Array, right: Array) -> Array:
 def product(
     left: Float[Array, "2 rows inner lanes"], right: Float[Array, "2 inner columns lanes"]
 ) -> Float[Array, "2 rows columns lanes"]:
-    """The complex matrix product in each lane."""
+    """The complex matrix product in each lane. There it must equal `linalg.matmul`."""
     return _product(left, right)
 
 
@@ -226,7 +228,10 @@ def _inverse_forward(B: Array, groups: Groups) -> tuple[Array, tuple[Array, Arra
 
 
 def _inverse_backward(groups: Groups, saved: tuple[Array, Array, Array], slope: Array) -> tuple[Array]:
-    """With E = (I + B Bᴴ)⁻¹ and D = Bᴴ E, the change is dD = dBᴴ E − D (dB Bᴴ + B dBᴴ) E."""
+    """The gradient in B, from the gradient `slope` in D.
+
+    With E = (I + B Bᴴ)⁻¹ and D = Bᴴ E, it is the transpose of dD = dBᴴ E − D (dB Bᴴ + B dBᴴ) E.
+    """
     B, E, D = saved
     direct = _product(E, adjoint(slope))
     through_gram = _within_groups(groups, _product(direct, D))

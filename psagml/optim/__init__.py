@@ -7,6 +7,7 @@ Searches:
     multistart/         many starts that climb under bounds, and compete
     lagrangian.py       the penalties and multipliers of those bounds
     evolution.py        evolution strategies, for settings that have no useful gradient
+    batching.py         work that only some realizations of a batch need
 
 Update rules that are learned:
 

@@ -61,6 +61,7 @@ class CoordinateLstm(nn.Module):
 
 
 def blank_memory(network: CoordinateLstm, like: Float[Array, " D"]) -> Memory:
+    """The zero memory with which a run begins, for as many coordinates as `like` has."""
     zeros = jnp.zeros((network.hidden, len(like)), like.dtype)
     return zeros, zeros
 
@@ -83,11 +84,12 @@ _PAPER_NETWORK = CoordinateLstm(hidden=32, outputs=1, input_scale=10.0)
 
 
 def sign_log(downhill: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Equation (29) of the PSA-GML paper, for the WSR's gradient. Optax hands a rule the negative of that."""
+    """sgn(∇R) log(1 + |∇R|), equation (29) of the PSA-GML paper. Optax minimises, so a rule is given −∇R."""
     return -jnp.sign(downhill) * jnp.log1p(jnp.abs(downhill))
 
 
 def init_paper_lstm(key: PRNGKeyArray) -> LstmParams:
+    """Untrained parameters of the paper's LSTM, whose one feature is `sign_log` of the gradient."""
     return init_network(_PAPER_NETWORK, key, features=1)
 
 

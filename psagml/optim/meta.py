@@ -29,6 +29,8 @@ _LEAST_NORM = 1e-12  # keeps a meta-gradient of 0 at 0
 
 
 class Episode(NamedTuple):
+    """One run of the rule on one instance of the objective, as far as it has come."""
+
     context: PyTree
     point: PyTree
     rule_state: PyTree
@@ -99,7 +101,7 @@ class AscentTask(Task):
         The iterates ξ⁽ˢ⁾ follow equation (28), through which the loss depends on the parameters.
         """
         rule = self.build(params, episode.horizon)
-        measure = self._exact_measure if self.second_order else self._first_order_measure
+        measure = self._second_order_measure if self.second_order else self._first_order_measure
 
         def step(carry: tuple[PyTree, PyTree], index: Array) -> tuple[tuple[PyTree, PyTree], Array]:
             point, state = carry
@@ -123,7 +125,8 @@ class AscentTask(Task):
         # The added term is 0. It gives the value its derivative, the same gradient, without differentiating twice.
         return value + optax.tree.vdot(gradient, optax.tree.sub(point, constant)), uphill
 
-    def _exact_measure(self, context: PyTree, point: PyTree) -> tuple[Array, PyTree]:
+    def _second_order_measure(self, context: PyTree, point: PyTree) -> tuple[Array, PyTree]:
+        """The value and the way uphill, both of which the meta-gradient passes through."""
         if self.uphill is None:
             return finite_or_zero(jax.value_and_grad(self.objective, 1)(context, point))
         return finite_or_zero((self.objective(context, point), self.uphill(context, point)))
@@ -145,9 +148,10 @@ def begin(key: PRNGKeyArray, task: Task, params: PyTree, pool: Pool) -> Episode:
 
 
 def meta_gradients(keys: Array, task: Task, params: PyTree, episodes: Episode, pool: Pool) -> tuple[PyTree, Episode]:
-    """Each episode's meta-gradient at unit length, and the episodes after it. Finished ones first begin again.
+    """Each episode's meta-gradient, scaled to unit length, and the episodes a few steps further on.
 
-    The keys, the episodes and both results have a leading axis, the minibatch.
+    A finished episode is first replaced by a new one from the pool. The keys, the episodes and both results have a
+    leading axis, the minibatch.
     """
 
     def advance(key: PRNGKeyArray, episode: Episode) -> tuple[PyTree, Episode]:

@@ -58,7 +58,7 @@ class Run(NamedTuple):
     """The solutions of one method on one source, and what they cost."""
 
     solutions: Solution
-    seconds: float  # spent solving, summed over processes and over the sittings of a resumed run
+    seconds: float  # spent solving, summed over processes and over all restarts of a resumed run
     compile_seconds: float
     resumed: int  # realizations that this process found finished
     padded: bool = False  # whether it was solved at another size, which `seconds` then belong to

@@ -36,10 +36,10 @@ def size_of(problem: Problem) -> Size:
 
 
 def _positions(problem: Problem, size: Size) -> dict[str, np.ndarray]:
-    """For each of the axes "N" and "Nt" that grows to this size, where the problem's own entries lie on it."""
+    """Where the problem's own entries lie among the zeros, for each of the axes "N" and "Nt" that grows."""
     positions = {}
     if size.elements != problem.elements:
-        # Each surface's elements keep to the middle of its stretch, which is where the mode `halves` parts them.
+        # Each surface's elements keep to the middle of its stretch, which is where the mode `halves` splits them.
         counts = problem.surface_sizes or (problem.elements,)
         stretch = size.elements // len(counts)
         firsts = [number * stretch + stretch // 2 - count // 2 for number, count in enumerate(counts)]
@@ -115,6 +115,7 @@ def _paddable_axes(problem: Problem, method: Solver) -> set[str]:
 
 
 def _least_size(problem: Problem, method: Solver) -> Size:
+    """The smallest size at which a problem can be solved. With no surface, one element is enough."""
     if problem.surface.mode == "none" and "N" in _paddable_axes(problem, method):
         return Size(1, problem.antennas)
     return size_of(problem)
@@ -137,7 +138,7 @@ def _family(source: Source, method: Solver) -> Hashable | None:
 
 
 def _smallest_worth_sharing(source: Source, own: Size, compiled: list[Size]) -> Size | None:
-    """Of sizes in falling order, the last that holds this run and does not add too many zeros to it."""
+    """The smallest of the `compiled` sizes, in falling order, that holds this run without too many zeros."""
 
     def entries(size: Size) -> int:
         return size.elements * size.antennas + source.first.rows * (size.elements + size.antennas)

@@ -47,10 +47,12 @@ class Plan(NamedTuple):
 
     @property
     def tracks(self) -> bool:
+        """Whether the realizations are a time series, in which each search starts from the last design."""
         return self.vmap_width is None
 
 
 def _solve_one(method: Solver, key: PRNGKeyArray, index: Array, problem: Problem, given: Given) -> Solution:
+    """The unscored design of the realization of this index, whose key depends on nothing but that index."""
     key = jax.random.fold_in(key, index)
     if isinstance(method, Method) and scores_itself(method):
         found = method.find_with_fixed(key, problem, *given) if given.fixed else method.find(key, problem, given.start)

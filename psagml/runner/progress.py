@@ -22,7 +22,7 @@ from psagml.files.formats.atomic import PathLike, replacing
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 
-_CHUNK_FILES = "[0-9a-f]" * FINGERPRINT_LENGTH + "/[0-9]*.npz"
+_CHUNK_FILES = "[0-9a-f]" * FINGERPRINT_LENGTH + "/[0-9]*.npz"  # a glob for FINGERPRINT/PIECE.npz with a numbered piece
 
 
 def pack(arrays: Arrays) -> bytes:

@@ -45,7 +45,7 @@ class Team:
         return self.rank == 0
 
     def own_share(self, items: list[Item]) -> list[Item]:
-        """Those that fall to this process when they are dealt out in turn."""
+        """The items that fall to this process when they are dealt out in turn."""
         return items[self.rank :: self.size]
 
     def _wait_for(self, name: str) -> bytes:

@@ -166,7 +166,7 @@ class Work:
 
     @functools.cached_property
     def _unusual_saved_chunks(self) -> list[range]:
-        """Those of a run that was cut finer, for the sake of more processes."""
+        """The saved chunks of a run that was cut finer, for the sake of more processes."""
         chunks = []
         for name in self._progress.pieces(self.fingerprints):
             start, _, stop = name.partition("-")

@@ -18,7 +18,7 @@ _DECIMAL_COMMA = re.compile(r"\s*-?\d+,\d+([eE][-+]?\d+)?\s*")
 
 
 def to_cell(value: PyTree) -> str:
-    """Return a value as text. Numbers keep seven digits, and a tuple's entries are parted by spaces."""
+    """Return a value as text. Numbers keep seven digits, and a tuple's entries are separated by spaces."""
     if value is None:
         return ""
     if isinstance(value, tuple):

@@ -16,8 +16,8 @@ DEFAULT = "default"  # stands for the method that each problem gets when none is
 class Curve:
     """One line of a sweep, such as `Curve(surface="none")` or `Curve("general", system="rsma")`.
 
-    A curve drops what it has no use for: a time share, the bits under `none`, and the bounds and fields of another
-    system. A setting that no curve uses is refused.
+    A curve ignores the sweep's settings that do not apply to it: a time share without time switching, the bits without
+    a surface, and the bounds and fields of another system. A setting that no curve uses is refused.
 
     Args:
         method: As for `solve`. If not given, each of its problems gets the default method.
@@ -31,7 +31,8 @@ class Curve:
     """
 
     def __init__(self, method: str | Solver | None = None, **overrides: Any) -> None:
-        self.method, self.overrides = None if method is None else resolve(method), overrides
+        self.method = None if method is None else resolve(method)
+        self.overrides = overrides
 
     def __repr__(self) -> str:
         return f"Curve({self.label})"
@@ -43,7 +44,9 @@ class Curve:
     @property
     def label(self) -> str:
         """The method's name, and then the curve's own settings."""
-        shown = self.overrides | {name: x for name, x in recordable(self.overrides).items() if isinstance(x, str)}
+        # A function, an objective or a system is shown by its name.
+        as_text = {name: value for name, value in recordable(self.overrides).items() if isinstance(value, str)}
+        shown = self.overrides | as_text
         return ", ".join([self.method_name, *(f"{name}={value}" for name, value in shown.items())])
 
 
@@ -60,9 +63,9 @@ def listed_curves(curves: Sequence[Curve]) -> dict[str, Curve]:
 
 
 def curves_of(methods: Methods) -> dict[str, Curve]:
-    """Return each as a curve under its label: its key in a dict, or else its method's name and its settings."""
+    """Return each method as a curve, by its label: its key in a dict, or else its name and its settings."""
 
-    def curve(method: Any) -> Curve:
+    def curve(method: str | Solver | Curve | None) -> Curve:
         return method if isinstance(method, Curve) else Curve(method)
 
     if isinstance(methods, Mapping):
@@ -76,9 +79,15 @@ def curves_of(methods: Methods) -> dict[str, Curve]:
 
 
 def parse_curves(
-    words: Sequence[str] | None, methods: Mapping[str, Solver | None], convert: Callable[[str, str], Any]
+    words: Sequence[str] | None, methods: Mapping[str, Solver | None], convert: Callable[[str, str], object]
 ) -> dict[str, Curve]:
-    """Return every method under every word of `--curves`, such as `surface=ms,bits=2`. `convert` reads a value."""
+    """Return a curve for each method under each word of `--curves`, by its label.
+
+    Args:
+        words: Each has one curve's settings, such as `surface=ms,bits=2`.
+        methods: The methods by their labels. None stands for the default method.
+        convert: Turns a setting's name and its typed text into the value.
+    """
     if not words:
         return curves_of(methods)
     if len(set(words)) < len(words):
@@ -86,7 +95,8 @@ def parse_curves(
     curves = {}
     for word in words:
         overrides = {}
-        for entry in re.split(r",(?=[^,]*=)", word):  # other commas part the numbers of one value
+        # A comma begins a new setting only before NAME=. Any other separates the numbers of one value.
+        for entry in re.split(r",(?=[^,]*=)", word):
             text, _, value = entry.partition("=")
             if not (text and value):
                 raise InputError(f"--curves takes SETTING=VALUE, such as surface=ms or surface=ms,bits=2, not {word!r}")

@@ -44,17 +44,19 @@ SWARM = "swarm, then default Adam"
 SYSTEMS = ("limits", "active", "noma", *LEFT_OUT)
 BUDGETS = (12, 25, TUNING.steps // 2, TUNING.steps)  # steps of the finishing stage
 META_STEPS = 5000
-MOST_CHANNELS = 64  # each is solved some hundred times
+MOST_CHANNELS = 64  # no more, since the study solves each channel about a hundred times
 # The grid on which Adam is tuned for each system and budget: its learning rate and its two decays.
 ADAMS = [*itertools.product((0.07, 0.1, 0.14), (0.65, TUNING.decays[0], 0.87), (TUNING.decays[1], 0.95))]
 
 
 class Measurement(NamedTuple):
+    """What one rule achieves on a batch of channels, and how long it takes."""
+
     values: np.ndarray  # the objective on each channel, and 0 in outage
     ms_per_channel: float
 
 
-# From the rule's settings, the steps of the finishing stage and the problems.
+# A function (the rule's settings, steps of the finishing stage, problems) -> measurement.
 Searcher = Callable[[PyTree, int, Problem], Measurement]
 
 
@@ -69,21 +71,23 @@ def _searcher(rule_for: Callable[[PyTree, Coordinates], PyTree], begin: PyTree =
     work.
     """
 
-    def one(settings: PyTree, lengths: PyTree, problem: Problem, index: PyTree) -> PyTree:
+    def value_found(settings: PyTree, lengths: PyTree, problem: Problem, index: PyTree) -> PyTree:
+        """Return the objective's value on one problem, or 0 in outage. `lengths` has the steps of each stage."""
         coordinates = Coordinates(problem, TUNING)
         stages = stages_for(coordinates, None, 0, rescues=False)
         # With a last stage of no steps, one program serves every budget.
         stages = [*(stage._replace(steps=lengths[n]) for n, stage in enumerate(stages)), stages[-1]]
         design = search(jax.random.key(index), coordinates, rule_for(settings, coordinates), stages, begin=begin).design
         found = score_design(problem, *design.parts)
-        return found.value * found.feasible
+        return found.value * found.feasible  # 0 unless feasible
 
     @functools.partial(jax.jit, compiler_options=quick_compile_options(older_emitters=True))
     def program(settings: PyTree, lengths: PyTree, problems: Problem) -> PyTree:
         pairs = problems, jnp.arange(len(problems))
-        return jax.lax.map(lambda pair: one(settings, lengths, *pair), pairs, batch_size=4)
+        return jax.lax.map(lambda pair: value_found(settings, lengths, *pair), pairs, batch_size=4)
 
     def run(settings: PyTree, steps: int, problems: Problem) -> Measurement:
+        """Search on all the problems, with this many steps in the finishing stage, and time it."""
         stages = stages_for(Coordinates(jax.tree.map(jnp.asarray, problems[0]), TUNING), None, steps, rescues=False)
         started = time.perf_counter()
         values = np.asarray(program(settings, np.array([stage.steps for stage in stages], np.int32), problems))
@@ -97,7 +101,7 @@ def _training_settings(context: StudyContext) -> dict[str, PyTree]:
 
 
 def _trained(context: StudyContext, name: str, shipped: PsaGmlPlus, run: str) -> tuple[PyTree, float]:
-    """Return the LSTM's parameters after training on this system, and the seconds that took, over all sittings."""
+    """Return the LSTM's parameters after training on this system, and the seconds that took, over all restarts."""
     progress = context.runner.progress
     saved = progress.load([run], "trained")
     if saved is not None:
@@ -197,7 +201,10 @@ def _rows(context: StudyContext, name: str) -> list[Row]:
 
 
 def learned_systems(context: StudyContext) -> Table:
-    """Measure each rule's gain over default Adam from random starts: at equal steps, equal time and its own steps."""
+    """Measure each rule's gain over default Adam from random starts.
+
+    Adam is given the same number of steps, the same time, and its default number of steps, for a column each.
+    """
     rows = [row for name in context.pick(SYSTEMS, SYSTEMS[:1]) for row in _rows(context, name)]
     return Table(rows, context.table([], CASES[SYSTEMS[0]], ["general"]).settings | {"left_out": LEFT_OUT})
 

@@ -252,7 +252,7 @@ def plot_coefficients(solution: Solution, ax: "Axes | None" = None, *, show: str
 
 
 def draw_coefficients(v_t: Shaped[AnyArray, " N"], v_r: Shaped[AnyArray, " N"], ax: "Axes | None", show: str) -> "Axes":
-    """As `plot_coefficients`, from the coefficients alone."""
+    """Draw what `plot_coefficients` does, given the coefficients in place of a solution."""
     ax, v = _axes(ax), np.stack([v_t, v_r])
     elements, energy = np.arange(1, v.shape[1] + 1), np.abs(v) ** 2
     sides: list[dict[str, Any]] = [

@@ -4,54 +4,63 @@ import contextlib
 import re
 import zlib
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from psagml.model.bounds import split_flat
 from psagml.model.objectives import OBJECTIVES, WSR, Objective
 
-COLUMN_INCHES = 3.5
-# Colour, marker and dashes. Any two differ in marker, so colour is never needed to tell them apart.
-_METHODS: dict[str, tuple[str, Any, str]] = {
-    "random": ("#8c8c8c", "x", ":"),
-    "random-surface": ("#555555", "4", "--"),
-    "ao": ("#e69f00", "v", "--"),
-    "ao-restarts": ("#8a5a00", "^", "-."),
-    "refine-only": ("#cc79a7", "<", ":"),
-    "pso": ("#56b4e9", "s", "--"),
-    "pso-sgd": ("#7f7f00", "+", ":"),
-    "pso-adam": ("#5d3a9b", "p", "-."),
-    "psa-gml": ("#0072b2", "o", "-"),
-    "psa-gml-plus": ("#c51b7d", (4, 1, 0), "-"),
-    "psa-gml-main": ("#003f66", "h", "--"),
-    "psa-gml-interference": ("#3d9bd1", "8", "-."),
-    "wmmse": ("#009e73", "D", "-."),
-    "structured-adam": ("#000000", ">", "--"),
-    "structured": ("#d55e00", "*", "-"),
-    "general": ("#a50f15", (6, 1, 0), "-"),
+COLUMN_INCHES = 3.5  # the width of one column of an IEEE journal
+
+
+class _Look(NamedTuple):
+    """How one series is drawn, in Matplotlib's terms."""
+
+    color: str
+    marker: str | tuple[int, int, int]  # (n, 1, 0) is a star with n points
+    linestyle: str
+
+
+# Any two methods differ in marker, so colour is never needed to tell them apart.
+_METHOD_LOOKS = {
+    "random": _Look("#8c8c8c", "x", ":"),
+    "random-surface": _Look("#555555", "4", "--"),
+    "ao": _Look("#e69f00", "v", "--"),
+    "ao-restarts": _Look("#8a5a00", "^", "-."),
+    "refine-only": _Look("#cc79a7", "<", ":"),
+    "pso": _Look("#56b4e9", "s", "--"),
+    "pso-sgd": _Look("#7f7f00", "+", ":"),
+    "pso-adam": _Look("#5d3a9b", "p", "-."),
+    "psa-gml": _Look("#0072b2", "o", "-"),
+    "psa-gml-plus": _Look("#c51b7d", (4, 1, 0), "-"),
+    "psa-gml-main": _Look("#003f66", "h", "--"),
+    "psa-gml-interference": _Look("#3d9bd1", "8", "-."),
+    "wmmse": _Look("#009e73", "D", "-."),
+    "structured-adam": _Look("#000000", ">", "--"),
+    "structured": _Look("#d55e00", "*", "-"),
+    "general": _Look("#a50f15", (6, 1, 0), "-"),
 }
-_LEADING, _SECOND, _THIRD, _LAST = (
-    ("#004c7a", "o", "-"),
-    ("#c77c00", "s", "--"),
-    ("#117733", "^", "-."),
-    ("#666666", "v", ":"),
-)
-# The first choice for the curves of the studies on systems.
-_CURVES = {
-    **dict.fromkeys(("active", "rate splitting", "extra beams", "STAR-RIS", "sensing"), _LEADING),
-    **dict.fromkeys(("passive", "NOMA", "data alone", "conventional", "WSR alone"), _SECOND),
-    **{"plain": _THIRD, "orthogonal": _LAST, "no surface": _LAST},
+# In a study on systems, the scheme that is studied looks alike in every figure, and so do its rivals.
+_STUDIED = _Look("#004c7a", "o", "-")
+_RIVAL = _Look("#c77c00", "s", "--")
+_SECOND_RIVAL = _Look("#117733", "^", "-.")
+_BASELINE = _Look("#666666", "v", ":")
+_CURVE_LOOKS = {
+    **dict.fromkeys(("active", "rate splitting", "extra beams", "STAR-RIS", "sensing"), _STUDIED),
+    **dict.fromkeys(("passive", "NOMA", "data alone", "conventional", "WSR alone"), _RIVAL),
+    **{"plain": _SECOND_RIVAL, "orthogonal": _BASELINE, "no surface": _BASELINE},
 }
-_OTHERS = [
-    ("#332288", "P", "-"),
-    ("#117733", "X", "--"),
-    ("#882255", "d", "-."),
-    ("#44aa99", "1", ":"),
-    ("#aa4499", "H", "-"),
-    ("#999933", "2", "--"),
-    ("#cc6677", "3", "-."),
-    ("#444444", ".", ":"),
+# For a series of any other name.
+_OTHER_LOOKS = [
+    _Look("#332288", "P", "-"),
+    _Look("#117733", "X", "--"),
+    _Look("#882255", "d", "-."),
+    _Look("#44aa99", "1", ":"),
+    _Look("#aa4499", "H", "-"),
+    _Look("#999933", "2", "--"),
+    _Look("#cc6677", "3", "-."),
+    _Look("#444444", ".", ":"),
 ]
-_LABELS = {
+_AXIS_LABELS = {
     "wsr": "WSR (bit/s/Hz)",
     "expected_wsr": "Expected WSR (bit/s/Hz)",
     "sum_rate": "Sum rate (bit/s/Hz)",
@@ -74,12 +83,14 @@ _LABELS = {
     "user_antennas": "Antennas of each user",
     "user_radius": "User radius (m)",
 }
-_UNITS = {"db": "dB", "dbm": "dBm", "deg": "degrees"}
+_UNIT_OF_SUFFIX = {"db": "dB", "dbm": "dBm", "deg": "degrees"}
 
 
 def power_unit(channel: str | None) -> str:
-    """Return the unit of power of a channel model. Other channels have whatever unit their `power` is in."""
-    return "unit of power" if channel is None else "W" if channel == "rician" else "noise power"
+    """Return the unit of power of a channel model. None stands for channels from a file or from a user's model."""
+    if channel is None:
+        return "unit of power"
+    return "W" if channel == "rician" else "noise power"
 
 
 def value_name(objective: Objective, channel: str | None) -> tuple[str, str]:
@@ -89,16 +100,22 @@ def value_name(objective: Objective, channel: str | None) -> tuple[str, str]:
     return objective.label, objective.unit.format(power=power_unit(channel))
 
 
-def objective_in(row: Mapping[str, Any]) -> Objective:
-    """Return the objective of a table's row. Of a user's own, which has no unit, only the name is known."""
+def objective_in(row: Mapping[str, object]) -> Objective:
+    """Return the objective of a table's row. For a user's own objective, only the result's name is meaningful."""
     name = str(row.get("objective", WSR.name))
-    return OBJECTIVES[name] if name in OBJECTIVES and row.get("unit", True) else Objective(name, name, "", WSR.formula)
+    has_unit = "unit" not in row or bool(row["unit"])  # a user's function may bear a built-in objective's name
+    if name in OBJECTIVES and has_unit:
+        return OBJECTIVES[name]
+    return Objective(name, name, "", WSR.formula)
 
 
 def unit_of(name: str, channel: str | None) -> str:
     """Return the unit of a metric, a bound or a system's field, as far as the last word of its name tells."""
-    last, unit = name.rpartition("_")[2], power_unit(channel)
-    return {"power": unit if unit == "W" else f"× {unit}", "rate": WSR.unit, "rates": WSR.unit}.get(last, "")
+    last_word = name.rpartition("_")[2]
+    if last_word == "power":
+        unit = power_unit(channel)
+        return unit if unit == "W" else f"× {unit}"
+    return WSR.unit if last_word in ("rate", "rates") else ""
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -125,26 +142,30 @@ def label(column: str, channel: str | None = None) -> str:
     *words, last = column.replace(".", "_").split("_")
     bound = split_flat(column)
     if bound:
-        words[0] = f"{'upper' if bound[0] == 'at_most' else 'lower'} bound on"
-    if last in _UNITS:
-        text = f"{' '.join(words)} ({_UNITS[last]})"
+        words[0] = "upper bound on" if bound[0] == "at_most" else "lower bound on"  # in place of "max" or "min"
+    if last in _UNIT_OF_SUFFIX:
+        text = f"{' '.join(words)} ({_UNIT_OF_SUFFIX[last]})"
     else:
         text = with_unit(" ".join([*words, last]), "m" if "position" in column else unit_of(column, channel))
-    return _LABELS.get(column, printable(text[:1].upper() + text[1:]))
+    return _AXIS_LABELS.get(column, printable(text[:1].upper() + text[1:]))
 
 
 def looks(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Return line properties for each series. An unknown name keeps its look from plot to plot, unless two collide."""
-    chosen: dict[str, tuple[str, str, str]] = {}
+    """Return the keywords of Matplotlib's `plot` for each series, by its name.
+
+    A name that has no look of its own gets one from its hash. So it looks the same in every plot, unless an earlier
+    series has taken that look.
+    """
+    chosen: dict[str, _Look] = {}
     for name in names:
-        if name in _METHODS:
-            chosen[name] = _METHODS[name]
+        if name in _METHOD_LOOKS:
+            chosen[name] = _METHOD_LOOKS[name]
             continue
-        first = zlib.crc32(name.encode()) % len(_OTHERS)
-        preferred = [_CURVES[name]] if name in _CURVES else []
-        candidates = [*preferred, *_OTHERS[first:], *_OTHERS[:first], *_METHODS.values()]
+        first = zlib.crc32(name.encode()) % len(_OTHER_LOOKS)
+        preferred = [_CURVE_LOOKS[name]] if name in _CURVE_LOOKS else []
+        candidates = [*preferred, *_OTHER_LOOKS[first:], *_OTHER_LOOKS[:first], *_METHOD_LOOKS.values()]
         free = [look for look in candidates if look not in chosen.values()]
-        chosen[name] = free[0] if free else _OTHERS[first]
+        chosen[name] = free[0] if free else _OTHER_LOOKS[first]
     return {
         name: {"color": color, "marker": marker, "linestyle": dashes, "markerfacecolor": "none", "label": name}
         for name, (color, marker, dashes) in chosen.items()

@@ -32,7 +32,8 @@ if TYPE_CHECKING:
 
 DEFAULT_METHODS = ("random", "psa-gml", "wmmse", DEFAULT)
 REALIZATIONS = 200
-_COMPILED_AHEAD = 32  # lines, since the runner keeps only so many programs
+_PANEL_INCHES = 1.3  # the height that each further panel adds to a figure
+_COMPILED_AHEAD = 32  # lines whose programs are compiled together; the runner keeps only so many
 
 
 def _merged(first: Row, rest: Row) -> Row:
@@ -56,7 +57,7 @@ def scenario_columns(scenario: Scenario) -> Row:
 
 
 def _source_columns(source: Source) -> Row:
-    """As `scenario_columns`. For a user's own channel model, they are read from its first problem."""
+    """Return the `scenario_columns` of a source. Those of a user's channel model are read from its first problem."""
     scenario = scenario_of(source)
     if scenario:
         return scenario_columns(scenario)
@@ -71,8 +72,9 @@ def _source_columns(source: Source) -> Row:
 def study_settings(source: Generated, methods: Methods, points: Sequence[Mapping[str, Line]] = ()) -> dict[str, Any]:
     """Return the record of a study: its seed, its number of channels, its scenario and its methods."""
     words, scenario = key_words(source.key), scenario_of(source)
+    is_plain_seed = not any(words[:-1])  # `jax.random.key(seed)` has the seed as its last word, after zeros
     return {
-        "seed": words[-1] if not any(words[:-1]) else "key " + " ".join(map(str, words)),
+        "seed": words[-1] if is_plain_seed else "key " + " ".join(map(str, words)),
         "realizations": source.count,
         "scenario": recordable(vars(scenario)) if scenario else {"function": name_of(source.scenario)},
         "methods": comparison.described(methods, points),
@@ -152,12 +154,12 @@ class Sweep:
 
 def draw_panels(table: Table, figure: "Figure", panels: Sequence[Mapping[str, Any]]) -> None:
     """Draw panels one above the other, with one legend. Each is given as the options of a `plot_sweep`."""
-    figure.set_figheight(figure.get_figheight() + 1.3 * (len(panels) - 1))
+    figure.set_figheight(figure.get_figheight() + _PANEL_INCHES * (len(panels) - 1))
     heights = [3] + [2] * (len(panels) - 1)  # the first panel is the main one
     axes = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for number, (ax, options) in enumerate(zip(axes, panels, strict=True)):
         plot_sweep(table, ax, **options).label_outer()
-        if number:
+        if number > 0:
             ax.get_legend().remove()
 
 
@@ -210,5 +212,5 @@ def sweep(
     study = Sweep(Generated(key, scenario, realizations), over, values)
     plan = study.plan(methods, baseline)
     folder = None if out is None else make_folder(out)
-    with Progress(folder and folder / "sweep.progress") as progress:
+    with Progress(None if folder is None else folder / "sweep.progress") as progress:
         return study.write(plan, Runner(progress), baseline, folder)

@@ -82,7 +82,7 @@ class Table:
             raise KeyError(name)
 
     def column(self, name: str) -> list[Any]:
-        """Return each row's value, with None for a row that lacks it, as it may another system's metric."""
+        """Return each row's value in this column. A row that lacks it, such as one of another system, gives None."""
         self._require_column(name)
         return [row.get(name) for row in self.rows]
 

@@ -35,7 +35,7 @@ def _is_key(leaf: AnyArray) -> bool:
 
 
 def stored(checkpoint: Checkpoint) -> Arrays:
-    """Each array under its path, such as `state.params.surface.bias`. A random key is stored as its words."""
+    """Each array under its path, such as `state.params.surface.bias`. A random key is stored as its integers."""
     arrays = {}
     for path, leaf in jax.tree.leaves_with_path(checkpoint):
         name = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -101,18 +101,20 @@ def with_former_networks(method: Learned) -> list[Learned]:
 
 
 class FoundRun(NamedTuple):
+    """The setup with which to train, and the stored state from which it carries on, if there is one."""
+
     setup: Setup
     fingerprint: str  # under which to save
     saved: Arrays | None
 
 
-def warn_if_other_training(folder: Path, advice: str = "") -> None:
+def warn_if_other_training(folder: Path, remedy: str = "") -> None:
     """Warn that a run starts afresh, if the folder holds the state of another."""
     if any(folder.glob(f"*/{PIECE}.npz")):
         warnings.warn(
             f"starting afresh: the training in {folder} is damaged, or has other settings or other code of your own, "
             "so this one starts over. Your code also counts as changed if it cannot be identified, and after some "
-            f"upgrades of psagml or JAX. The old files are kept. {advice}".strip(),
+            f"upgrades of psagml or JAX. The old files are kept. {remedy}".strip(),
             stacklevel=1,
         )
 
@@ -126,5 +128,5 @@ def find_run(key: PRNGKeyArray, setups: list[Setup], data: TrainingData, progres
         saved = progress.load(fingerprints, PIECE)
         if saved is not None:
             return FoundRun(setup, fingerprints[0], saved)
-    warn_if_other_training(progress.folder, compat.renaming_advice(all_fingerprints[-1][1]))
+    warn_if_other_training(progress.folder, compat.renaming_remedy(all_fingerprints[-1][1]))
     return FoundRun(setups[0], all_fingerprints[0][0], None)

@@ -24,7 +24,7 @@ from psagml.runner.sources import Source, for_device
 HELD_OUT = 64  # the most channels of a data set that are kept for validation
 LARGEST_POOL = 4096  # the most that are trained on
 _SMALLEST_POOL = 16  # however large the problems are
-_HELD_OUT_ONE_IN = 5
+_HELD_OUT_ONE_IN = 5  # a fifth of the channels are held out, up to `HELD_OUT`
 _POOL_NUMBERS = 2**25  # complex numbers, or 256 MiB, which every device holds
 # How many starts are prepared under one `vmap`.
 _CPU_WIDTH = 8
@@ -40,13 +40,15 @@ class State(NamedTuple):
 
 
 class Pools(NamedTuple):
-    """One data set's episodes. No channel is in both."""
+    """The episodes of one data set, for training and for validation. No channel is in both."""
 
     training: Pool
     held_out: Pool
 
 
 def _pool(key: PRNGKeyArray, method: Learned, problems: Problem) -> Pool:
+    """The context and the starting point of an episode for each problem, along a leading axis."""
+
     def prepare(realization: tuple[PRNGKeyArray, Problem]) -> Pool:
         return method.training_episode(*realization)
 

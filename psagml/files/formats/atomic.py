@@ -20,7 +20,7 @@ def _temporary_beside(path: Path) -> Path:
 
 
 def _create_temporary(temporary: Path, target: Path) -> None:
-    """Create the empty file. If it is to replace one, which may be private, it is private from the start."""
+    """Create the empty temporary file. If the target exists, it may be private, so only the owner may read this one."""
     if not target.exists():
         temporary.touch(0o666, exist_ok=False)
         return
@@ -56,17 +56,17 @@ def _move_all(temporaries: Sequence[Path], targets: Sequence[Path]) -> None:
     if len(targets) == 1:
         temporaries[0].replace(targets[0])
         return
-    aside = []
+    old_files = []
     with contextlib.ExitStack() as undo:
         for target in filter(Path.is_file, targets):
             old = target.replace(_temporary_beside(target))
-            aside.append(old)
+            old_files.append(old)
             undo.callback(old.replace, target)
         for temporary, target in zip(temporaries, targets, strict=True):
             temporary.replace(target)
             undo.callback(target.unlink)
         undo.pop_all()
-    for old in aside:
+    for old in old_files:
         with contextlib.suppress(OSError):  # the new files are in place
             old.unlink()
 

@@ -1,4 +1,4 @@
-"""The variables of one or several files, path_list from their headers and loaded only on demand."""
+"""The variables of one or several files, listed from their headers and loaded only on demand."""
 
 import collections
 import contextlib
@@ -26,7 +26,7 @@ Paths = PathLike | Sequence[PathLike]
 MAX_ENTRIES = 2**29  # in one array: 8 GiB of complex doubles
 _COMPARED_ENTRIES = 4096  # up to this size, equal copies of a variable in several files count as one
 _LISTED_VARIABLES = 40  # in one message
-_HEADER_BYTES = 128  # of a MAT file, which ends them with its version and its byte order
+_HEADER_BYTES = 128  # a MAT file's header, whose last four bytes give its version and its byte order
 _MAT_V5_MARKS = (b"\x00\x01IM", b"\x01\x00MI")
 _MAT_V73_MARKS = (b"\x00\x02IM", b"\x02\x00MI")
 _NOT_NUMERIC = {
@@ -85,7 +85,8 @@ class Container(NamedTuple):
         """Yield the entries of a cell array, or else the one array."""
         variable, shape = self.variables[name], self.require_numeric(name, cells=True)
         with _reporting_damage(variable.file):
-            for entry in variable.read() if variable.kind == "cell" else [variable.read()]:
+            entries = variable.read() if variable.kind == "cell" else [variable.read()]
+            for entry in entries:
                 yield np.asarray(entry).reshape(shape)
 
     def load(self, name: str) -> np.ndarray:
@@ -130,6 +131,7 @@ def access_error(path: PathLike, error: Exception) -> InputError | None:
 
 @contextlib.contextmanager
 def _reporting_damage(path: PathLike) -> Iterator[None]:
+    """Turn what a format's reader raises within the block into an `InputError` that names the file."""
     try:
         yield
     except InputError:
@@ -148,7 +150,7 @@ def _list_hdf5(path: PathLike, matlab: bool, stack: contextlib.ExitStack) -> tup
             f"{path} is neither a .npz file nor a .mat file of v5 or later, nor .npy or HDF5; save it with -v7"
         )
     file = stack.enter_context(hdf5.opened(path))
-    if hdf5.is_octaves(file):
+    if hdf5.written_by_octave(file):
         raise InputError(f"{path} is in Octave's own HDF5 format; {_USE_V7}")
     return "MAT v7.3" if matlab else "HDF5", hdf5.list_variables(file, matlab)
 
@@ -179,6 +181,7 @@ def _list_file(path: PathLike, stack: contextlib.ExitStack) -> tuple[str, dict[s
 
 
 def _same_numbers(copies: Sequence[Variable]) -> bool:
+    """Return whether these variables, one from each file, are small and hold the same numbers."""
     for copy in copies:
         if copy.kind != "numeric" or copy.size > _COMPARED_ENTRIES or copy.matlab != copies[0].matlab:
             return False

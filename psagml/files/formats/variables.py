@@ -36,7 +36,7 @@ class Variable(NamedTuple):
 
     @property
     def batch_axis(self) -> str:
-        """Where its format usually has the realizations."""
+        """The axis along which its format usually stores the realizations: "first" or "last"."""
         return "last" if self.matlab else "first"
 
     @property

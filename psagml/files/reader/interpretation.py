@@ -25,7 +25,7 @@ STORED_CHANNELS = (*CHANNELS, "H")  # one H may hold the users of both sides
 WANTED = (*STORED_CHANNELS, *settings.SETTINGS)
 SIDE_NAME = re.compile(r"h.{0,3}|h.*user.*")  # what people call the users' channels, as normalised names
 _MATRICES = (*STORED_CHANNELS, *(name for name in (*settings.ARRAYS, *settings.OF_LISTENERS) if len(AXES[name]) == 2))
-FEW_COMMANDS = 9  # commands that a reader can still choose among
+FEW_COMMANDS = 9  # the most commands that an error message offers for the user to choose from
 _MAX_GUESSES = 8  # variables that are tried for a missing array
 _MAX_TRIALS = 2000  # conventions that are tried for one message, which must not take long
 
@@ -42,7 +42,7 @@ class Interpretation(NamedTuple):
 
 
 class Alternative(NamedTuple):
-    """An interpretation that other flags make possible, and the errors that those flags answer."""
+    """An interpretation that other flags make possible, and the errors that those flags resolve."""
 
     interpretation: Interpretation
     errors: tuple[AmbiguousFile, ...]
@@ -54,7 +54,7 @@ class Interpreter:
 
     container: Container
     overrides: Mapping[str, PyTree]  # settings that replace the file's
-    fallbacks: Mapping[str, PyTree]  # settings for which the file's come first
+    fallbacks: Mapping[str, PyTree]  # settings that are used only where the file has none
     reserved: Collection[str] = ()  # variables that hold listeners, bounds or a system's fields, if anything
     tried: set[str] = dataclasses.field(default_factory=set)  # the conventions that the search has met, as flags
     fixed: tuple[str, ...] = ()  # the conventions that no option may change
@@ -92,7 +92,10 @@ class Interpreter:
                 yield from self.alternatives(ambiguity, interpretation.conventions, errors)
 
     def _with_direct_link(self, interpretation: Interpretation) -> Iterator[Interpretation]:
-        """Yield it with each unused array that fits as H_d. Where the others have names of their own, so has that."""
+        """Yield the interpretation again with each unused array that fits as H_d.
+
+        If the other channels are stored under unusual names, a direct link probably is too.
+        """
         if "H_d" in interpretation.found or "H_d" in interpretation.conventions.rename:
             return
         for guess in self._guesses(interpretation.unused)[:_MAX_GUESSES]:
@@ -121,9 +124,10 @@ class Interpreter:
 
     @property
     def exhausted(self) -> bool:
+        """Whether the search has tried so many conventions that it should give up."""
         return len(self.tried) > _MAX_TRIALS
 
-    def _mere_namesakes(self) -> list[str]:
+    def _scalars_named_like_channels(self) -> list[str]:
         """Return numbers and texts that only sound like channels, such as an antenna's height `ht`."""
         variables, channels = self.container.variables, [names.normalised(name) for name in STORED_CHANNELS]
         named = {name: variable for name, variable in variables.items() if names.last_part(name) in channels}
@@ -138,13 +142,13 @@ class Interpreter:
 
     def _match(self, given: Conventions) -> dict[str, str]:
         """Return the variable of each channel and setting that is to be read from the file."""
-        namesakes = self._mere_namesakes()
+        not_channels = self._scalars_named_like_channels()
         wanted = [name for name in WANTED if name not in self.overrides or name in given.rename]
         # Beside H_t or H_r, an H is as likely to be something else, so the first search passes over it.
         named_h = [name for name in self.container.variables if names.last_part(name) == "h"]
-        found = names.match(self.container, wanted, given.rename, namesakes + named_h)
+        found = names.match(self.container, wanted, given.rename, not_channels + named_h)
         if "H" not in found and (given.users_t is not None or not found.keys() & SIDES):
-            found = names.match(self.container, wanted, given.rename, namesakes)
+            found = names.match(self.container, wanted, given.rename, not_channels)
         dropped = {*self.overrides, *SIDES} if "H" in found else set(self.overrides)
         return {name: variable for name, variable in found.items() if name not in dropped}
 
@@ -162,7 +166,7 @@ class Interpreter:
         """Refuse a file that lacks G or the users' channels, unless it plainly holds a direct link alone."""
         guesses = self._guesses(unused)
         only_direct = found.keys() & STORED_CHANNELS == {"H_d"}
-        # With other arrays about, the surface may only go by other names, and a WSR without it is believable.
+        # Unused arrays may be the surface's channels under other names, and a WSR without them would look right.
         if only_direct and (given.rename.get("G") == ABSENT or not guesses):
             if given.users_t is not None:
                 raise InputError(f"--users-t has no effect: {self.container.path} has a direct link and no surface")
@@ -191,8 +195,11 @@ class Interpreter:
                 [{"rename": as_one_array}] if len(sides) == 1 else [],
             )
 
-    def _refuse_lost_side(self, side: str, unused: list[str], given: Conventions) -> None:
-        """Refuse a file whose missing side may only have another name. Half the users' WSR is believable."""
+    def _check_missing_side(self, side: str, unused: list[str], given: Conventions) -> None:
+        """Refuse a file that lacks one side's channels, if an unused array could be them under another name.
+
+        Solving for the other side's users alone would give a wrong WSR that looks right.
+        """
 
         def loads_as_side(name: str) -> bool:
             trial = AmbiguousFile("", [{"rename": {side: name}}])
@@ -203,11 +210,11 @@ class Interpreter:
         variables = self.container.variables
         fitting = list(filter(loads_as_side, self._guesses(unused)))
         unreadable = [name for name in unused if variables[name].kind not in ("numeric", "char")]
-        suspects = fitting or [name for name in unreadable if SIDE_NAME.fullmatch(names.last_part(name))]
-        if suspects:
+        candidates = fitting or [name for name in unreadable if SIDE_NAME.fullmatch(names.last_part(name))]
+        if candidates:
             raise AmbiguousFile(
-                f"{self.container.path} has no {side}, but its unused array {suspects[0]} "
-                f"{variables[suspects[0]].shape} could be it. Use --rename {side}={suspects[0]} if it is, "
+                f"{self.container.path} has no {side}, but its unused array {candidates[0]} "
+                f"{variables[candidates[0]].shape} could be it. Use --rename {side}={candidates[0]} if it is, "
                 f"or --rename {side}={ABSENT} if that side has no users",
                 [{"rename": {side: name}} for name in (*fitting, ABSENT)] if fitting else [],
             )
@@ -292,8 +299,8 @@ class Interpreter:
         for name in settings.ARRAYS:
             if name not in filled:
                 continue
-            core = tuple(problems.sizes[axis] for axis in AXES[name])
-            values[name] = settings.read_array(container, name, filled[name], core, count, given, bool(self.records))
+            shape = tuple(problems.sizes[axis] for axis in AXES[name])  # of one realization
+            values[name] = settings.read_array(container, name, filled[name], shape, count, given, bool(self.records))
         problems = dataclasses.replace(problems, **values)
         check_shapes(problems, batched=True)
         return problems
@@ -319,7 +326,9 @@ class Interpreter:
         except AmbiguousFile as error:
             if error.options:
                 raise
-            layout.decide(arrays, given.changed({"cells": None}))  # whose complaint comes first
+            layout.decide(
+                arrays, given.changed({"cells": None})
+            )  # an error that also arises without --cells comes first
         raise InputError(f"--cells has no effect: no channel in {self.container.path} is a cell array")
 
     def interpret(self, given: Conventions) -> Interpretation:
@@ -331,7 +340,7 @@ class Interpreter:
         arrays = self._stored(found)
         for side in SIDES:
             if "G" in found and not found.keys() & {side, "H"} and side not in given.rename:
-                self._refuse_lost_side(side, unused, given)
+                self._check_missing_side(side, unused, given)
         flagged = {name: self._flagged(getattr(given, name), found, f"--{name}") for name in ("transpose", "conjugate")}
         given = given.changed(flagged)
         try:

@@ -57,7 +57,7 @@ def _cell_meanings(remaining: RemainingVariables) -> tuple[str, ...]:
 def _from_cells(
     remaining: RemainingVariables, name: str, variable: str, columns: int, rows: int | None
 ) -> np.ndarray | None:
-    """As `_from_array`, for a cell array whose entries are listeners, realizations, or a table of both."""
+    """Do what `_from_array` does, for a cell array whose entries are listeners, realizations, or a table of both."""
     container, given = remaining.container, remaining.conventions
     try:
         entry = container.require_numeric(variable, cells=True)

@@ -37,6 +37,7 @@ class RemainingVariables:
 
     @property
     def realizations(self) -> int:
+        """The number of realizations that the users' channels have."""
         return self.interpretation.layout.realizations
 
     @property

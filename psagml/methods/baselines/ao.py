@@ -46,6 +46,7 @@ class Ao(Method):
             return link.channel(coordinates.coefficients(surface))
 
         def alternate(surface: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+            """The surface after one step, and the WSR and the design from before it."""
             A, pull_back = jax.vjp(channel, surface)
             W = regularized_zero_forcing(A)
             wsr, slope_in_A = jax.value_and_grad(link.wsr)(A, W)
@@ -55,8 +56,8 @@ class Ao(Method):
             return surface + self.step_size * gradient, wsr, (surface, W)
 
         start = coordinates.unbounded(coordinates.random_particle(key, link))
-        blank = (start, jnp.zeros((link.antennas, link.users), link.H.dtype))
-        return iterate_until(alternate, start, blank, self.tolerance, self.steps)
+        like_outcome = (start, jnp.zeros((link.antennas, link.users), link.H.dtype))
+        return iterate_until(alternate, start, like_outcome, self.tolerance, self.steps)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -29,7 +29,7 @@ _MOMENTUM = 0.9
 
 
 class _SurfaceAscent(NamedTuple):
-    """Where the steps on the surface stand."""
+    """The state of the gradient steps on the surface. `wsr` and `gradient` are those at `surface`."""
 
     surface: Float[Array, "4 N"]
     wsr: Float[Array, ""]
@@ -39,6 +39,8 @@ class _SurfaceAscent(NamedTuple):
 
 
 class _Alternation(NamedTuple):
+    """The state between two iterations, with the design of the iteration before."""
+
     W: Complex[Array, "Nt S"]
     ascent: _SurfaceAscent
     last_W: Complex[Array, "Nt S"]
@@ -75,6 +77,7 @@ class Wmmse(Method):
 
 
 def _random_start(key: PRNGKeyArray, link: Link) -> _Alternation:
+    """A random surface, with regularised zero forcing on its channel."""
     dtype = link.weights.dtype
     surface = unit_columns(jax.random.normal(key, (4, link.elements), dtype))
     A = link.channel(link.surface.relaxed(surface))

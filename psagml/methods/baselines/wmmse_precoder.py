@@ -9,7 +9,7 @@ from psagml.methods.link import Link
 from psagml.numerics.linalg import gram, hermitian_inverse, matmul, peak, scale
 from psagml.physics.precoders import collapsed, regularized_zero_forcing, wmmse_update
 
-_LOADING_ROUNDINGS = 8  # a diagonal that is larger by this many keeps the noise from being lost beside a strong signal
+_LOADING_ROUNDINGS = 8  # the diagonal grows by this many roundings, or a strong signal would swallow the noise
 
 
 def _adjoint(matrix: Complex[Array, "rows columns"]) -> Complex[Array, "columns rows"]:
@@ -17,6 +17,7 @@ def _adjoint(matrix: Complex[Array, "rows columns"]) -> Complex[Array, "columns 
 
 
 def _loaded_inverse(matrix: Complex[Array, "size size"]) -> Complex[Array, "size size"]:
+    """The inverse of a Hermitian matrix whose diagonal is first scaled by 1 + `_LOADING_ROUNDINGS` · eps."""
     identity = jnp.eye(len(matrix), dtype=matrix.real.dtype)
     return hermitian_inverse(scale(matrix, 1 + _LOADING_ROUNDINGS * jnp.finfo(matrix.dtype).eps * identity))
 

@@ -32,15 +32,21 @@ def _mean_gains(link: Link) -> Float[Array, " S"]:
 
 
 def _first_guess(link: Link) -> Float[Array, ""]:
-    """A share of the budget: `first_power` of the best if streams did not interfere, and the surface were random."""
+    """The share of the budget with which to begin.
+
+    It is `TUNING.first_power` times the power that would be best if the streams did not interfere and the surface were
+    random, and at most 1.
+    """
     most = 1 / TUNING.first_power  # any more would give the whole budget all the same
     gains, served = _mean_gains(link), uplink.reachable(link)
     needed = jnp.minimum(jnp.expm1(targets.minimum_rates(link, served)) / gains, most)
 
     def merit_and_power(snr: Array) -> tuple[Array, Array]:
+        """The objective, signed so that more is better, and the total power, at this SNR of the strongest stream."""
         powers = jnp.maximum(jnp.minimum(snr / gains.max(), most / link.columns), needed)
         value = objective_value(link, served, jnp.log1p(gains * powers), (uplink.time_shares(link) * powers).sum())
-        return -value if objective_of(link).minimises_power else value, powers.sum()
+        merit = -value if objective_of(link).minimises_power else value
+        return merit, powers.sum()
 
     merits, powers = jax.vmap(merit_and_power)(jnp.asarray(_TRIAL_SNRS, gains.dtype))
     best = jnp.argmax(jnp.nan_to_num(merits, nan=-np.inf))
@@ -48,7 +54,10 @@ def _first_guess(link: Link) -> Float[Array, ""]:
 
 
 def within_reach(problem: Problem, link: Link) -> tuple[Problem, Link, Array | float]:
-    """The problem and its link without budget that is far beyond use, and the share of the rest to begin with."""
+    """The problem and its link with the budget cut to what can be of use, and the share of that to begin with.
+
+    The budget becomes at most `TUNING.largest_backoff` times the first guess. An objective that spends all keeps all.
+    """
     if objective_of(link).spends_all:
         return problem, link, 1.0
     guess = _first_guess(link)

@@ -112,7 +112,10 @@ def _perturbed_copies(key: PRNGKeyArray, link: Link, candidate: Candidate) -> Ca
 
 
 def _swept_and_centred(paths: Paths, candidate: Candidate) -> Candidate:
-    """After its sweeps, with each element in the middle of its discrete choice, so that small steps stay within it."""
+    """The candidate after its sweeps, with each element in the middle of its discrete choice.
+
+    Small steps then stay within that choice.
+    """
     surface = paths.link.surface
     candidate = jax.lax.fori_loop(0, TUNING.sweeps, lambda _, one: sweep_elements(paths, one), candidate)
     coordinates = candidate.point["surface"]

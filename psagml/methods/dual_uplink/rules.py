@@ -34,7 +34,7 @@ def _opening_steps(xp: ArrayModule, steps: AnyArray, step_scale: float) -> AnyAr
 
 
 def _progress(xp: ArrayModule, taken: AnyArray, count: AnyArray) -> AnyArray:
-    """From 0 at the first of `count` steps to 1 at the last."""
+    """The share of a run that has passed: 0 at the first of `count` steps, and 1 at the last."""
     return xp.clip(taken / xp.maximum(count - 1, 1), 0, 1)
 
 

@@ -62,6 +62,8 @@ class Candidate(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """What a competition ends with."""
+
     pool: Candidate  # those that ran in the last stage are at their best points
     winner: Candidate
     history: Float[Array, " steps"]  # the WSR during the winner's last run
@@ -96,6 +98,7 @@ def _moved(link: Link, point: Point, evaluation: Evaluation, moves: Point) -> Po
 
 
 def _penalties(stage: Stage, taken: np.ndarray) -> np.ndarray:
+    """The hardening penalty after each of these numbers of steps. It moves geometrically over the stage."""
     first, last = TUNING.penalties
     return first * (last / first) ** (taken / max(stage.steps, 1))
 
@@ -103,14 +106,20 @@ def _penalties(stage: Stage, taken: np.ndarray) -> np.ndarray:
 def _ascend(
     paths: Paths, first: Candidate, run: Run, rule_for: RuleForRun, rounds: bool, hardening: bool
 ) -> tuple[Candidate, Array]:
-    """One run, and its history. It ends at its best point in the last stage, and else where the next will carry on."""
+    """One run from the candidate `first`: the candidate at which it ends, and its WSR at each step.
+
+    In the last stage it ends at the best point that it has seen. In any other it ends at its latest point, from which
+    the next stage carries on.
+    """
     link, rule = paths.link, rule_for(run)
     wsr_weights = jnp.repeat(link.weights, link.streams) / LN2  # for rates in nats
     penalty_at = run.tabulated(_penalties) if hardening else lambda _: None
-    # Under targets a merit is an estimate, and under a penalty it is not the aim, so there the last point counts.
+    # Under rate targets the merit is only an estimate, and under a penalty it is not what the run optimises. Both keep
+    # the last point, and not the best.
     keeps_best = not (powers.has_targets(link) or hardening)
 
     def step(taken: Array, state: _Ascending) -> _Ascending:
+        """Score the point, keep it if it counts, and move it by the rule."""
         kept, history, rule_state, point = state
         with jax.named_scope("gradient"):
             evaluation, uphill = gradient.uphill_from(paths, point, kept.rate_weights, rounds, penalty_at(taken))
@@ -125,7 +134,7 @@ def _ascend(
     is_last_stage = run.stage == len(run.stages) - 1
     steps = run.stages[run.stage].steps if isinstance(run.stage, int) else run.steps
     # One more pass scores the last iterate. A run that another will continue has no need of it.
-    passes = steps + is_last_stage
+    passes = steps + is_last_stage  # a sum and no `if`, since the stage may be traced
     unscored = first._replace(merit=Merit(jnp.full((), np.inf, run.dtype), jnp.zeros((), run.dtype)))
     history = jnp.zeros(run.stages[-1].steps + 1, run.dtype)
     start = _Ascending(unscored, history, rule.init(first.point), first.point)
@@ -145,6 +154,8 @@ class _Finals(NamedTuple):
 
 
 def _in_series(ascend: _Ascend, pool: Candidate, stages: Sequence[Stage]) -> _Finals:
+    """Run the stages one run after another, each from the best candidate that is waiting for that stage."""
+
     def run_next(state: tuple[Candidate, Array], stage: Array) -> tuple[tuple[Candidate, Array], PyTree]:
         pool, stages_passed = state
         index = pool.merit.best(among=stages_passed == stage)
@@ -160,6 +171,8 @@ def _in_series(ascend: _Ascend, pool: Candidate, stages: Sequence[Stage]) -> _Fi
 
 
 def _side_by_side(ascend: _Ascend, pool: Candidate, stages: Sequence[Stage]) -> _Finals:
+    """Run the stages with all the runs of a stage under one `vmap`."""
+
     def put_at(indices: Array, leaves: Array, new: Array) -> Array:
         return leaves.at[indices].set(new)
 

@@ -68,7 +68,7 @@ def at_random(key: PRNGKeyArray, paths: Paths, count: int, slot_power: Array | f
 
 
 def _matched_combiners(link: Link, W: Complex[Array, "Nt S"], v: Complex[Array, "2 N"]) -> Float[Array, "parts S"]:
-    """For each stream, the combiner that is matched to what its user's antennas receive of it."""
+    """Each stream's combiner, which is matched to what its user's antennas receive of that stream."""
     received = matmul(link.channel(v), W).reshape(link.users, link.user_antennas, link.users, link.streams)
     return as_coordinates(jnp.einsum("kaks->aks", received).conj().reshape(link.user_antennas, -1))
 

@@ -24,7 +24,7 @@ from psagml.physics.precoders import with_column_powers
 
 TINY = 1e-30  # against 0 / 0, and well above float32's underflow
 LEAST_POWER = 1e-37  # the same for a share of the budget, which can itself be far below `TINY`
-_ROUNDING_SHARE = 0.01  # of E that rounding may take
+_ROUNDING_SHARE = 0.01  # the relative error that rounding may leave in E
 SPOILT_HEADROOM = 1 / 8  # with less `headroom` than this, rounding has spoilt E
 _LOW_SNR = 0.5  # below this, 1 − E_kk loses digits
 _SERIES_LIMIT = 1e-2  # below this x, three terms of the series of −ln(1 − x) are exact in float32
@@ -106,7 +106,7 @@ def time_shares(link: Link) -> Float[np.ndarray, " S"]:
 
 
 def _by_slot(link: Link, values: Float[Array, " S"]) -> Array:
-    """The values along the first axis; with several slots, in a column for each stream that has its slot's alone."""
+    """The values, (S,). With several time slots it is (S, S), and column k has zeros outside stream k's slot."""
     return values if len(link.slots) == 1 else jnp.where(same_slot(link), values[:, None], 0)
 
 
@@ -146,7 +146,7 @@ class MmseUplink(NamedTuple):
     uplink: Uplink
     E: Float[Array, "2 S S"]  # as planes
     root_powers: Float[Array, " S"]  # √λ
-    headroom: Float[Array, " S"]  # by what factor the slot's power could grow before rounding takes its share of E
+    headroom: Float[Array, " S"]  # the factor on the slot's power at which E's error reaches `_ROUNDING_SHARE`
 
 
 def gains_of(link: Link, rows: Float[Array, "S packed"]) -> Float[Array, "2 S S"]:

@@ -52,14 +52,15 @@ CORRECTED_ADAM = LearnedRule(
 
 
 def corrected_rule(params: PyTree, coordinates: Coordinates, factor: float = 1.0) -> LaneRule:
-    """`CORRECTED_ADAM` for all starts at once, and told what each coordinate stands for."""
+    """The rule `CORRECTED_ADAM` for all starts at once. Its LSTM is told which kind each coordinate is of."""
     return corrected_adam(params[_CORRECTIONS], coordinates.kinds, factor * TUNING.learning_rate, TUNING.decays)
 
 
-def _papers_lstms(params: PyTree, coordinates: Coordinates, factor: float) -> optax.GradientTransformation:
+def _lstms_of_the_paper(params: PyTree, coordinates: Coordinates, factor: float) -> optax.GradientTransformation:
     """LSTMs that were trained on the paper's problem: one for the surface, and the precoder's for each other block."""
 
     def rule_of(block: str) -> optax.GradientTransformation:
+        """The surface's LSTM for the block of that name, and the precoder's LSTM for any other."""
         lstm = paper_lstm(params["surface" if block == "surface" else "precoder"], output_scale=1.0)
         # Only the direction of their step carries over. Its length is half of Adam's, which is about Adam's mean.
         return optax.chain(to_unit_rms(), lstm, to_unit_rms(), optax.scale(factor * TUNING.learning_rate / 2))
@@ -109,7 +110,7 @@ class SwarmThenLstm(General):
             return super().rule_with(params, coordinates, steps)
         if _CORRECTIONS in params:
             return corrected_rule(params, coordinates, self.step_factor)
-        return _papers_lstms(params, coordinates, self.step_factor)
+        return _lstms_of_the_paper(params, coordinates, self.step_factor)
 
     def training_obstacle(self, problem: Problem) -> str | None:
         # The shipped rule is for whole problems, and one user alone in a time slot would teach it nothing.
@@ -125,4 +126,5 @@ class SwarmThenLstm(General):
         return points.at[:, -best.shape[1] :].set(best)
 
     def simpler(self, key: PRNGKeyArray, problem: Problem, fixed: Fixed) -> Design | None:
+        """None, since no solution of a simpler problem is among this method's starts."""
         return None

@@ -51,7 +51,7 @@ class SwarmStarted(Method):
         return self.particles
 
     def swarm_schedule(self) -> Float[np.ndarray, "iterations 3"]:
-        """The inertia and the two pulls at each iteration."""
+        """The swarm's coefficients at each iteration, in the columns inertia, cognitive and social."""
         all_knots = (self.inertia, self.cognitive, self.social)
         return np.stack([swarm.scheduled(np.atleast_1d(knots), self.iterations) for knots in all_knots], 1)
 

@@ -15,7 +15,7 @@ from psagml.methods.link import Link
 from psagml.numerics.planes import total
 
 LOG_OFF = -50.0  # the least log power: a stream that is switched off
-LEAST_ELASTICITY = 1e-5  # as a share of the own slope: 100 of float32's roundings
+LEAST_ELASTICITY = 1e-5  # the least `elasticity` over the own slope, which is about 100 times float32's precision
 # A shortfall is at most 1, so these rank after every real one.
 _SHORTFALL_OF_NAN = 2
 _SHORTFALL_OF_EXCLUDED = 3
@@ -65,7 +65,7 @@ class OperatingPoint(NamedTuple):
 class Merit(NamedTuple):
     """How good a point is, or each of a pool. Less shortfall comes first, and then more value."""
 
-    shortfall: Float[Array, "*pool"]  # 1 less the share of the minimum rates that the whole budget reaches, or 0
+    shortfall: Float[Array, "*pool"]  # 1 minus the share of the minimum rates that the whole budget reaches, or 0
     value: Float[Array, "*pool"]
 
     def beats(self, other: "Merit") -> Bool[Array, "*pool"]:
@@ -82,7 +82,7 @@ class Merit(NamedTuple):
         return jnp.lexsort((-value, shortfall))[:count]
 
     def _comparable(self, among: Array | bool) -> "Merit":
-        """Merits in which NaN comes after every number, and what is not `among` them comes last of all."""
+        """The merits, changed so that a NaN ranks behind every number, and any that is not in `among` ranks last."""
         shortfall = jnp.where(self.shortfall < _SHORTFALL_OF_NAN, self.shortfall, _SHORTFALL_OF_NAN)
         value = jnp.where(self.value > -np.inf, self.value, jnp.finfo(self.value.dtype).min)
         return Merit(jnp.where(among, shortfall, _SHORTFALL_OF_EXCLUDED), value)

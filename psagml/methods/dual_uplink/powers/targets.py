@@ -41,7 +41,10 @@ def steps_to_targets(uplink: Uplink, targets: Float[Array, " S"]) -> Float[Array
 
 
 def bind(operating: OperatingPoint, targets: Float[Array, " S"], bound: Bool[Array, " S"] | None = None) -> Binding:
-    """The linear system of the `bound` streams, or of all."""
+    """The linear system that holds the `bound` streams at their `targets`, in nats. None binds every stream.
+
+    Its `response` is J⁻¹ on the bound streams, and 0 in the rows and columns of the free ones.
+    """
     is_bound = np.ones(len(targets), bool) if bound is None else bound
     own_slopes = operating.uplink.own_slopes
     # Each bound row of the Jacobian is divided by its diagonal, and each free one is the identity's.
@@ -60,7 +63,7 @@ def allowance(operating: OperatingPoint, binding: Binding) -> Float[Array, " S"]
 
 
 def shortfall(operating: OperatingPoint, binding: Binding) -> Float[Array, ""]:
-    """1 less the share of the targets that the budget reaches with the free streams off, to first order."""
+    """1 minus the share of the targets that the budget reaches with the free streams off, to first order."""
     link = operating.link
     if link.goal is None or link.goal.min_rates is None:
         return jnp.zeros((), operating.powers.dtype)

@@ -43,6 +43,7 @@ def objective_value(
 
 
 def utility_at(operating: OperatingPoint) -> Utility:
+    """The objective's value at an operating point, with its slopes in each stream's rate and slot's log power."""
     link, rates = operating.link, operating.uplink.rates
     if objective_of(link).weighted_sum:
         weights = jnp.repeat(link.weights, link.streams)
