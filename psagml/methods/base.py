@@ -52,6 +52,7 @@ NEEDS = frozenset(field.name for field in dataclasses.fields(Problem)) - _ALWAYS
 
 
 def _in_words(name: str, value: Any) -> str:
+    """A problem's field as words for an error message, such as the surface 'ms'."""
     if name == "surface":
         return f"the surface '{value}'"
     if name == "objective":
@@ -178,7 +179,7 @@ class Method:
         """
         return self
 
-    def opening(self) -> "Method":
+    def for_first_of_series(self) -> "Method":
         """The method for the first realization of a time series, which has no design to carry on from."""
         return self
 
@@ -187,11 +188,11 @@ class Method:
         return 1
 
     def padded_axes(self, problem: Problem) -> tuple[str, ...]:
-        """Those of "N" and "Nt" along which a sweep may pad the channels with zeros, at no loss to its designs."""
+        """The axes, among N and Nt, along which a sweep may pad the channels with zeros at no loss to the designs."""
         return ()
 
-    def effort(self, link: Link) -> Hashable:
-        """Whatever in its search follows from the sizes. A sweep pads only to a size at which this is the same."""
+    def size_dependent_settings(self, link: Link) -> Hashable:
+        """The settings of its search that depend on the sizes. A sweep pads only to a size where they are the same."""
         return None
 
 
@@ -218,7 +219,7 @@ class Learned(Method):
 
     Attributes:
         network: The name of the method whose weights it takes.
-        learning_rate: That of meta-training, unless `train` is given another.
+        learning_rate: Meta-training's learning rate, unless `train` is given another.
     """
 
     network: ClassVar[str]

@@ -80,14 +80,14 @@ def _needs_lagrangian(problem: Problem, method: Method) -> bool:
     return has_kinks or problem.bounded or bool(problem.systems)
 
 
-def _refusing_its_slope(problem: Problem, fixed: Fixed, name: str, value: Array) -> Array:
-    """The value, with an error that names it in place of its derivative."""
+def _refusing_its_slope(problem: Problem, fixed: Fixed, what: str, value: Array) -> Array:
+    """The value unchanged. Differentiating it raises an `InputError` that says `what` could not be differentiated."""
     if not jnp.issubdtype(value.dtype, jnp.inexact):
         return value
     known = " and ".join(_optimised_fields(problem))
     offer = f"only the first derivative of {known} is known" if known else "under oma, no slope is known"
     message = (
-        f"solve cannot differentiate {name}, which follows the design: {offer}. "
+        f"solve cannot differentiate {what}, since that follows the design: {offer}. "
         "To hold the design fixed, pass jax.lax.stop_gradient of W, v_t and v_r to psagml.evaluate"
     )
     return _with_unknown_slope(message, value, (problem, fixed))
@@ -104,10 +104,7 @@ def _as_constant(problem: Problem, fixed: Fixed, value: Array) -> Array:
 def _only_if_differentiated(
     zero_with_slope: Callable[..., Array], problem: Problem, fixed: Fixed, design: Design, feasible: Array
 ) -> Array:
-    """0.
-
-    The costly function `zero_with_slope(problem, fixed, design, feasible)` is traced only if a slope is asked for.
-    """
+    """Zero, with the slope of `zero_with_slope`, which is costly and so is traced only if a slope is asked for."""
     return zero_for_each(feasible, problem.weights.dtype)
 
 
@@ -117,7 +114,7 @@ _only_if_differentiated.defvjp(jax.vjp, lambda _, pull_back, slope: (*pull_back(
 def _lagrangian_slope(
     problem: Problem, fixed: Fixed, design: Design, feasible: Bool[Array, ""], moves_surface: bool
 ) -> Float[Array, ""]:
-    """0, with the slope of the optimised value."""
+    """Zero, with the slope of the optimised value."""
 
     def zero_with_slope(problem: Problem, fixed: Fixed, design: Design, feasible: Array) -> Array:
         return priced(problem, design, fixed, feasible, moves_surface, functools.partial(_as_constant, problem, fixed))
@@ -130,8 +127,9 @@ def _lagrangian_slope(
 def with_derivatives(
     key: PRNGKeyArray, problem: Problem, found: SearchResult, method: Method, fixed: Fixed
 ) -> Solution:
-    """Score a design that a built-in method found for `stop_gradient(problem)`, as a function of the problem itself
-    and of the parts of the design that were `fixed`.
+    """Score a found design as a differentiable function of the problem and of the `fixed` parts.
+
+    The design is one that a built-in method found for `stop_gradient(problem)`.
     """
     design = jax.tree.map(functools.partial(_as_constant, problem, fixed), found.design)
     if method.ignores_channels:  # its surface is a constant to every derivative

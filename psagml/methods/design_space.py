@@ -1,5 +1,4 @@
-"""`DesignSpace`: a problem's designs as unconstrained real numbers, with a loss, for users' own networks and
-optimizers.
+"""`DesignSpace`: designs as unconstrained real numbers, with a loss, for users' own networks and optimizers.
 
 It is the general search's coordinates (`general/coordinates.py`), for one design at a time.
 """
@@ -70,7 +69,7 @@ def _below_zero(x: Array) -> Array:
 
 
 def _surface_block(numbers: Float[Array, "N 4"]) -> Float[Array, "4 N"]:
-    """At a size of about 1, and with a phase on each side whatever the numbers."""
+    """The surface's coordinates: the numbers scaled to a size of about 1, and nudged so that each side has a phase."""
     largest = jax.lax.stop_gradient(jnp.abs(numbers).max(1, keepdims=True))
     z = (numbers / jnp.where(largest > 1 / _LARGEST**2, largest, 1)).T
     has_no_phase = z[:2] ** 2 + z[2:] ** 2 < _LEAST_LENGTH**2

@@ -16,7 +16,7 @@ from psagml.model import fields
 from psagml.model.bounds import TOLERANCE
 from psagml.model.design import Design
 from psagml.model.precision import in_native_format
-from psagml.model.problem import CHANNELS, Problem
+from psagml.model.problem import Problem
 from psagml.model.shapes import design_shapes
 from psagml.model.solution import DESIGN, Solution
 from psagml.physics.shapes import infer_shapes
@@ -28,7 +28,7 @@ SURFACE = ("v_t", "v_r")
 
 
 class Given(NamedTuple):
-    """For one realization, or with a leading axis of them on every array."""
+    """A start and the fixed parts, for one realization or with a leading axis of realizations on every array."""
 
     start: Design | None
     fixed: Fixed
@@ -61,7 +61,9 @@ def _checked_parts(problem: Problem, parts: Fixed, what: str, count: int | None 
         what: The argument that they came in, for messages.
         count: The number of realizations, if each part may have a leading axis of them. All then get that axis.
     """
-    complex_type = jnp.result_type(jnp.complex64, *(in_native_format(getattr(problem, name)) for name in CHANNELS[:3]))
+    complex_type = jnp.result_type(
+        jnp.complex64, *(in_native_format(getattr(problem, name)) for name in ("G", "H_t", "H_r"))
+    )
     dtypes = {"c": complex_type, "f": jnp.finfo(complex_type).dtype, "i": np.int32}
     shapes, variables, checked = part_shapes(problem), infer_shapes(problem).variables, {}
     for name, given in parts.items():
@@ -98,9 +100,8 @@ def _check_values(problem: Problem, batch: Fixed) -> None:
     if "v_t" in batch and not problem.in_slots:
         broken += surface_violations(problem, batch["v_t"], batch["v_r"])
     if broken:
-        where = (
-            f" in realization {broken[0].realization} (counting from 0)" if len(next(iter(batch.values()))) > 1 else ""
-        )
+        count = max(len(part) for part in batch.values())
+        where = f" in realization {broken[0].realization} (counting from 0)" if count > 1 else ""
         raise InputError(
             f"what is fixed breaks {broken[0].constraint}, by {broken[0].amount:.3g}{where}, where the tolerance is "
             f"{TOLERANCE:g}; psagml.DesignSpace turns any numbers into a design that obeys "
@@ -119,7 +120,7 @@ def _checked_fixed(problem: Problem, fixed: Fixed | None, count: int | None) -> 
 
 
 def _checked_start(problem: Problem, start: object, count: int | None) -> Design | None:
-    """A start from another system lends those of its variables that this problem has."""
+    """The start as a design with only the variables that this problem has, or None if there is no start."""
     if start is None:
         return None
     if not isinstance(start, Solution | Design):

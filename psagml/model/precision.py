@@ -51,9 +51,7 @@ def with_unit_noise(problem: Problem) -> Problem:
 
 
 def without_reflects_in_slots(problem: Problem) -> Problem:
-    """Under time switching a user's slot is that of the side it is listed on, so `reflects` must agree and is
-    dropped.
-    """
+    """The problem without `reflects` under time switching, where the side a user is listed on decides its slot."""
     if problem.reflects is None or problem.surface.time_share is None:
         return problem
     reason = f"the surface {problem.surface.mode} serves each user in one side's time slot"
@@ -68,9 +66,7 @@ def without_reflects_in_slots(problem: Problem) -> Problem:
 
 
 def in_working_precision(problem: Problem, xp: ArrayModule) -> Problem:
-    """The problem or batch as arrays of NumPy or `jax.numpy`, in the one precision that JAX will use for its
-    channels.
-    """
+    """The problem or batch as NumPy or JAX arrays, all in the precision that JAX uses for its channels."""
     problem = without_reflects_in_slots(with_unit_noise(jax.tree.map(in_native_format, problem)))
     given, declaration, sizes = arrays(problem), declarations(problem), problem.sizes
     complex_type = jnp.result_type(jnp.complex64, *(given[name] for name in CHANNELS if name in given))

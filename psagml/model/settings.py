@@ -72,9 +72,9 @@ def systems_with_field(field: str) -> list[str]:
 def build_system(systems: PyTree, flat: FlatSettings) -> PyTree:
     """Return the systems with their fields set from `flat`. A name that is neither a field nor a bound is refused."""
     own_fields = fields_of(systems)
-    for name in flat:
-        if name in own_fields or split_flat(name):
-            continue
+    unknown = [name for name in flat if name not in own_fields and not split_flat(name)]
+    if unknown:
+        name = unknown[0]
         owners = systems_with_field(name)
         if owners:
             raise InputError(f"--set {name} has no effect without --system {' or '.join(owners)}")

@@ -63,7 +63,7 @@ class Space:
         return value.ravel()
 
     def start(self, noise: Float[Array, " size"], number: Int[Array, ""]) -> Float[Array, " size"]:
-        """The coordinates at which the start of this number begins, made from standard normal noise."""
+        """The first coordinates of start number `number`, made from standard normal noise."""
         return noise
 
     def moved(self, coordinates: Float[Array, " size"], noise: Float[Array, " size"]) -> Float[Array, " size"]:
@@ -190,7 +190,10 @@ class Simplex(Space):
         return (self.count,)
 
     def value(self, coordinates: Float[Array, " count"]) -> Float[Array, " count"]:
-        """The shares. Of a total that is a metric they are the fractions, a little short of 1 against rounding."""
+        """The shares, total · softmax(2 coordinates).
+
+        If the total is a metric, they are fractions of it, whose sum is just below 1 to allow for rounding.
+        """
         total = 1 - TOLERANCE / 10 if isinstance(self.total, str) else self.total
         return jax.nn.softmax(2 * coordinates) * total
 
@@ -199,7 +202,7 @@ class Simplex(Space):
         return jnp.maximum(jnp.log(relative), -_LOGIT_LIMIT) / 2
 
     def start(self, noise: Float[Array, " count"], number: Int[Array, ""]) -> Float[Array, " count"]:
-        return noise / 4
+        return noise / 4  # the shares then differ by factors of about 2
 
     def limits(self) -> tuple[float, float]:
         return -_LOGIT_LIMIT / 2, _LOGIT_LIMIT / 2
@@ -269,9 +272,11 @@ class Gain(Space):
         return jnp.shape(self.typical)
 
     def _ceiling(self) -> Float[Array, " N"]:
+        """Each element's largest gain: `most`, but no more than `_HEADROOM` times the typical one."""
         return jnp.minimum(self.most, self._HEADROOM * jax.lax.stop_gradient(self.typical))
 
     def value(self, coordinates: Float[Array, " N"]) -> Float[Array, " N"]:
+        """The power gains, ceiling · exp(2 coordinates). A coordinate is thus the logarithm of an amplitude."""
         return self._ceiling() * jnp.exp(2 * coordinates)
 
     def coordinates(self, value: Float[Array, " N"]) -> Float[Array, " N"]:

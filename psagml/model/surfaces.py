@@ -36,7 +36,10 @@ def as_coordinates(pairs: Complex[AnyArray, "rows ..."]) -> Float[Array, "2*rows
 
 
 def _squared_lengths(coordinates: Float[Array, "4 ..."], each_side: bool) -> Float[Array, "..."]:
-    """Of each element's column, or of each side's complex entry, in a shape that broadcasts with the coordinates."""
+    """The squared length of each element's column or, with `each_side`, of each side's complex entry.
+
+    The result broadcasts with the coordinates.
+    """
     squares = coordinates[:2] ** 2 + coordinates[2:] ** 2
     return jnp.concatenate([squares, squares]) if each_side else squares[:1] + squares[1:]
 
@@ -44,7 +47,7 @@ def _squared_lengths(coordinates: Float[Array, "4 ..."], each_side: bool) -> Flo
 def _equalised(gradient: Float[Array, "4 N"], each_side: bool) -> Float[Array, "4 N"]:
     """The gradient with nearly unit length for each element.
 
-    Faint ones keep less, since their direction is unsteady.
+    An element whose gradient is far below the mean stays shorter, since its direction is unsteady.
     """
     squares = _squared_lengths(gradient, each_side)
     return gradient * jax.lax.rsqrt(squares + squares.mean(1, keepdims=True) + _TINY)
@@ -75,7 +78,7 @@ class Surface:
         vars(self).update(bits=as_python_scalar(self.bits), time_share=as_python_scalar(self.time_share))
         require_choice("surface", self.mode, MODES)
         require_count("bits", self.bits, 0, MAX_BITS)
-        least_bits, time_switched = self._rules.least_bits, self._rules.time_switched
+        least_bits, time_switched = self._mode.least_bits, self._mode.time_switched
         if 0 < self.bits < least_bits:
             raise InputError(f"the {self.mode} surface needs bits of at least {least_bits}, not {self.bits}")
         if self.time_share is None:
@@ -97,7 +100,7 @@ class Surface:
         return ", ".join(words)
 
     @property
-    def _rules(self) -> Mode:
+    def _mode(self) -> Mode:
         return MODES[self.mode]
 
     @property
@@ -108,32 +111,32 @@ class Surface:
     @property
     def discrete(self) -> bool:
         """Whether an element has discrete choices: of its side, or of its phases."""
-        return self._rules.discrete or self.bits > 0
+        return self._mode.discrete or self.bits > 0
 
     @property
     def splits_freely(self) -> bool:
         """Whether its relaxed coefficients are just its coordinates at unit length, as under energy splitting."""
-        return type(self._rules).relaxed is Mode.relaxed
+        return type(self._mode).relaxed is Mode.relaxed  # the mode does not override it
 
     # From coordinates to coefficients and back.
 
     def relaxed(self, coordinates: Float[Array, "4 N"]) -> Complex[Array, "2 N"]:
         """Coefficients that are smooth in the coordinates, with the discrete constraints dropped."""
-        return self._rules.relaxed(as_pairs(coordinates))
+        return self._mode.relaxed(as_pairs(coordinates))
 
     def coefficients(self, coordinates: Float[Array, "4 N"]) -> Complex[Array, "2 N"]:
         """Coefficients that meet every constraint."""
         if not self.discrete:
             return self.relaxed(coordinates)
-        return self._rules.feasible(as_pairs(coordinates), self.bits)
+        return self._mode.feasible(as_pairs(coordinates), self.bits)
 
     def coordinates(self, v: Complex[Array, "2 N"]) -> Float[Array, "4 N"]:
         """Coordinates whose coefficients are `v`, or the nearest allowed ones."""
-        return as_coordinates(self._rules.coordinates(v))
+        return as_coordinates(self._mode.coordinates(v))
 
     def normalised(self, coordinates: Float[Array, "4 ..."]) -> Float[Array, "4 ..."]:
         """Coordinates of unit length that give the same coefficients."""
-        return coordinates * jax.lax.rsqrt(_squared_lengths(coordinates, self._rules.phasors) + _TINY)
+        return coordinates * jax.lax.rsqrt(_squared_lengths(coordinates, self._mode.phasors) + _TINY)
 
     def linearised(
         self, coordinates: Float[Array, "4 N"], feasible: bool
@@ -156,7 +159,7 @@ class Surface:
             return coordinates, along_the_sphere
         coefficients = self.coefficients if feasible else self.relaxed
         v, pull_back = jax.vjp(lambda at: as_coordinates(coefficients(at)), coordinates)
-        each_side = isinstance(self._rules, FixedAmplitudes)
+        each_side = isinstance(self._mode, FixedAmplitudes)
         return v, lambda gradient: pull_back(_equalised(gradient, each_side))[0]
 
     def neighbours(self, coordinates: Float[Array, "4 N"]) -> Float[Array, "choices 4 N"]:
@@ -164,12 +167,12 @@ class Surface:
 
         They are each side's phase one level up or down and, under mode switching, the other side at several phases.
         """
-        levels = np.array([0, 1, -1][: self.bits + 1])  # with one bit, up and down are the same
+        levels = np.array([0, 1, -1][: self.bits + 1])  # with no bits only 0, and with one, up and down are the same
         turns = np.exp(2j * np.pi * levels / 2**self.bits)
         turns_of_both_sides = np.stack(np.meshgrid(turns, turns), -1).reshape(-1, 2, 1)
         z = as_pairs(coordinates)[None]
         choices = z * jnp.asarray(turns_of_both_sides, z.dtype)
-        if self._rules.discrete:
+        if self._mode.discrete:
             all_round = np.exp(2j * np.pi * np.arange(_PHASES_ON_NEW_SIDE) / _PHASES_ON_NEW_SIDE)
             choices = jnp.concatenate([choices, z[:, ::-1] * jnp.asarray(all_round.reshape(-1, 1, 1), z.dtype)])
         return jax.vmap(as_coordinates)(choices)
@@ -186,7 +189,7 @@ class Surface:
             length = np.linalg.norm(v, axis=-2, keepdims=True)
             found = self.violations(v / np.where(length == 0, 1, length) * np.linalg.norm(passive, axis=0))
             return {name: np.where(length[..., 0, :] == 0, 0, amount) for name, amount in found.items()}
-        found = self._rules.violations(v)
+        found = self._mode.violations(v)
         if self.bits:
             step = 2 * np.pi / 2**self.bits
             nearest = np.abs(v) * np.exp(1j * step * np.round(np.angle(v) / step))
@@ -204,9 +207,7 @@ class Surface:
         return [(group, share) for group, share in sides if group.stop > group.start]
 
     def sharing(self, users_t: int, users: int) -> tuple[Bool[np.ndarray, "K K"], Float[np.ndarray, " K"]]:
-        """Which users are served in the same time slot, and so hear each other's beams; and each one's share of the
-        time.
-        """
+        """Which pairs of users share a time slot and so hear each other's beams, and each user's share of the time."""
         together, shares = np.zeros((users, users), bool), np.zeros(users)
         for group, share in self.slots(users_t, users):
             together[group, group] = True
@@ -221,7 +222,7 @@ class StackedSurfaces(Surface):
     sizes: tuple[int, ...] = ()
 
     @property
-    def _rules(self) -> Mode:
+    def _mode(self) -> Mode:
         return MODES[self.mode].on_surfaces(self.sizes)
 
 
@@ -233,8 +234,10 @@ def as_surface(surface: Surface | str) -> Surface:
 def energy_splitting(
     split: Float[Array, " N"], theta_t: Float[Array, " N"], theta_r: Float[Array, " N"]
 ) -> Complex[Array, "2 N"]:
-    """The coefficients in the PSA-GML paper's angles: v_t = cos(split) exp(j theta_t), v_r = sin(split) exp(j
-    theta_r).
+    """The coefficients from the PSA-GML paper's angles, in radians::
+
+    v_t = cos(split) exp(j theta_t)
+    v_r = sin(split) exp(j theta_r)
     """
     cos, sin = cos_sin(jnp.stack([split, theta_t, theta_r]))
     phasors = jax.lax.complex(cos[1:], sin[1:])

@@ -33,7 +33,7 @@ _with_finite_slope.defvjp(lambda value: (value, None), lambda _, slope: (jnp.whe
 
 
 def _shielded(arguments: PyTree) -> PyTree:
-    """A hook's arguments, such that a NaN in its slope costs that hook's slope alone and not the whole gradient."""
+    """The arguments, wrapped so that a NaN in the hook's slope becomes 0 and does not spoil the whole gradient."""
 
     def shield(leaf: Array) -> Array:
         return _with_finite_slope(leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
@@ -43,6 +43,7 @@ def _shielded(arguments: PyTree) -> PyTree:
 
 def call_hook(system: System, hook: str, problem: Problem, *arguments: Any) -> Mapping[str, Any]:
     """What a system's hook returns. A mistake in it becomes an `InputError` that names the system and the hook."""
+    # The first argument is the design, which has a sharpness only during a search.
     is_searching = bool(arguments) and arguments[0].sharpness is not None
     if is_searching and not system.is_built_in():
         arguments = _shielded(arguments)
@@ -59,7 +60,10 @@ def call_hook(system: System, hook: str, problem: Problem, *arguments: Any) -> M
 
 
 def _check_name(what: str, name: object, system: System, taken: Iterable[str]) -> None:
-    """Files match names whatever their case and underscores, so a new name must differ in more than those."""
+    """Refuse a name that is no identifier, or that is taken.
+
+    Files match names whatever their case and underscores, so a new name must differ in more than those.
+    """
     if not (isinstance(name, str) and name.isidentifier() and name.isascii() and not name.startswith("_")):
         raise InputError(f"the {what} {name!r} of {system.name} must be named with letters, digits and underscores")
     for other in (*_IN_RESULT_FILES, *_MODEL_METRICS, *taken):
@@ -112,7 +116,7 @@ def _counts_time_shares(problem: Problem, system: System) -> bool:
 
 
 def rates_for_hook(problem: Problem, design: Design, system: System, rates: Float[Array, " K"]) -> Float[Array, " K"]:
-    """From the rates while each user is served to those that this system expects to be given."""
+    """The rates as this system's hooks expect them: times the time shares, if it `applies_time_shares`."""
     return rates * time_shares(problem, design) if _counts_time_shares(problem, system) else rates
 
 
@@ -158,7 +162,7 @@ def changes_by_systems(problem: Problem, design: Design, taken: list[str]) -> Ch
 
 
 def _check_nothing_is_left_out(problem: Problem, changes: Changes) -> None:
-    """Rates that a system works out by itself know nothing of whatever else would change them."""
+    """Refuse rates from a `metrics` hook if they would ignore a channel error, added noise or another's rates."""
     if len(changes.rates_set_by) > 1:
         left_out = "another system's rates"
     elif len(problem.systems) > 1 and (changes.noise is not None or changes.element_noise is not None):

@@ -24,7 +24,7 @@ _SIGN_DIRECTION = 1.0
 
 
 def _reference_phasors(values: Complex[np.ndarray, " n"], groups: Int[np.ndarray, " n"]) -> Complex[np.ndarray, " n"]:
-    """For each entry, the phasor of its group's reference. The groups' numbers are below n."""
+    """For each entry, exp(j angle) of its group's reference entry. `groups` numbers the groups from 0 to n - 1."""
     magnitudes, count = np.abs(values), len(values)
     largest = np.zeros(count)
     np.maximum.at(largest, groups, magnitudes)
@@ -34,7 +34,7 @@ def _reference_phasors(values: Complex[np.ndarray, " n"], groups: Int[np.ndarray
     return np.exp(1j * np.angle(values[first[groups]]))
 
 
-def _like(values: np.ndarray, original: np.ndarray) -> np.ndarray:
+def _shaped_like(values: np.ndarray, original: np.ndarray) -> np.ndarray:
     """The values in the original's shape and precision. A zero is +0, since the angle of -0 is π."""
     values = values.reshape(original.shape).astype(np.result_type(original, np.complex64))
     return np.where(values == 0, 0, values)
@@ -54,13 +54,13 @@ def _standard_beams(beams: Complex[np.ndarray, "*batch Nt columns"]) -> Complex[
 
 def _with_standard_beams(problems: Problem, designs: Design) -> Design:
     by_user = designs.W.reshape(len(designs.W), problems.antennas, problems.users, -1).swapaxes(1, 2)
-    W = _like(_standard_beams(by_user).swapaxes(1, 2), designs.W)
+    W = _shaped_like(_standard_beams(by_user).swapaxes(1, 2), designs.W)
     further = {}
     leading_axes = 2 if problems.in_slots else 1  # realizations, and any slots
     for name in infer_shapes(problems).beams:
         beams = np.asarray(designs.variables[name])
         as_matrices = beams.reshape(*beams.shape[:leading_axes], problems.antennas, -1)
-        further[name] = _like(_standard_beams(as_matrices), beams)
+        further[name] = _shaped_like(_standard_beams(as_matrices), beams)
     return dataclasses.replace(designs, W=W).with_variables(further)
 
 
@@ -113,11 +113,11 @@ def _standard_surface(
     heard = np.concatenate([~reflects, reflects], axis=1) & (flat != 0)
     each_alone = np.arange(2 * elements)
     if not is_coupled:
-        return _like(flat / _free_turns(flat, each_alone, heard, has_direct_link), v)
+        return _shaped_like(flat / _free_turns(flat, each_alone, heard, has_direct_link), v)
     # An element's two phases must stay 90° apart. So they turn together, and only their signs can change apart.
     flat = flat / _free_turns(flat, each_alone % elements, heard, has_direct_link)
     references = _free_turns(flat, each_alone, heard, has_direct_link)
-    return _like(np.where(np.cos(np.angle(references) - _SIGN_DIRECTION) < 0, -flat, flat), v)
+    return _shaped_like(np.where(np.cos(np.angle(references) - _SIGN_DIRECTION) < 0, -flat, flat), v)
 
 
 def _with_standard_surfaces(problems: Problem, designs: Design) -> Design:
@@ -144,8 +144,8 @@ def _with_standard_surfaces(problems: Problem, designs: Design) -> Design:
     return designs
 
 
-def phases_left_alone(problems: Problem) -> str | None:
-    """A sentence on the phases that `with_standard_phases` must keep, since a user's code could see them, or None."""
+def kept_phases_warning(problems: Problem) -> str | None:
+    """A warning about the phases that `with_standard_phases` keeps, since a user's code could see them, or None."""
     own = [system.name for system in problems.systems if not system.is_built_in()]
     if own:
         return f"all phases stay as the search left them, since the system {own[0]} could depend on any of them"

@@ -1,5 +1,4 @@
-"""Stage 3: what arrives at each receiver. That is the beams, the elements' noise, and what a channel error lets
-through.
+"""Stage 3: the beams, the elements' noise and the channel error's leakage at each receiver.
 
 Everything here is in units of the noise: amplitudes over √noise_power, and powers over noise_power. In watts, the
 product of two powers would underflow float32.
@@ -50,8 +49,9 @@ def _with_extra_digits(
 def _through_elements(
     problem: Problem, design: Design, gains: Float[Array, "receivers N"], entering: Float[Array, "N signals"]
 ) -> Float[Array, "receivers signals"]:
-    """Σ_n gains[r, n] |v_n|² entering[n, j]: the power at receiver r of a signal that is uncorrelated across
-    elements.
+    """The power at receiver r of signal j, which is uncorrelated across elements::
+
+    Σ_n gains[r, n] |v_n|² entering[n, j]
     """
     reflects = receivers_of(problem).reflects
     by_side = jnp.concatenate([jnp.where(reflects, 0, gains), jnp.where(reflects, gains, 0)], axis=1)
@@ -60,6 +60,7 @@ def _through_elements(
 
 
 def _rows_from_surface(problem: Problem) -> Complex[Array, "receivers N"]:
+    """Each receiver's channel from the surface, divided by √noise_power."""
     return scale(receivers_of(problem).H, jax.lax.rsqrt(problem.noise_power))
 
 

@@ -43,8 +43,9 @@ def gain_slope(wsr: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def _log_det(xp: ArrayModule, X: Inexact[AnyArray, "*batch antennas streams"]) -> Float[AnyArray, "*batch"]:
-    """ln det(I + X Xᴴ), which is the sum of the logarithms of the squared lengths in Gram-Schmidt on the rows of [X,
-    I].
+    """ln det(I + X Xᴴ).
+
+    That is the sum of the logarithms of the squared lengths that Gram-Schmidt finds for the rows of [X, I].
 
     Forming X Xᴴ would lose the noise beside a strong interferer. The rows are kept without the identity's own 1, so
     that `log1p` keeps the digits of a weak signal.

@@ -60,8 +60,8 @@ def abstract_problem(problem: Problem) -> Problem:
 def prepare_abstract(problem: Problem) -> Problem:
     """As `prepare_problem`, for an `abstract_problem` under a trace. It does not ask for the shapes of the metrics."""
     unbounded = dataclasses.replace(problem, objective="wsr", at_most=None, at_least=None)
-    asked: dict[str, Any] = {name: getattr(problem, name) for name in ("objective", *PREFIXES)}
-    return dataclasses.replace(prepare_problem(unbounded), **asked)
+    objective_and_bounds: dict[str, Any] = {name: getattr(problem, name) for name in ("objective", *PREFIXES)}
+    return dataclasses.replace(prepare_problem(unbounded), **objective_and_bounds)
 
 
 def blank_design(problem: Problem, spaces: dict[str, Space]) -> Design:

@@ -1,6 +1,4 @@
-"""Orthogonal access, where each user has a time slot and a design of its own: the problem and the design of one
-slot.
-"""
+"""The problem and the design of one user's time slot, under orthogonal access."""
 
 import dataclasses
 from typing import Any

@@ -176,7 +176,7 @@ def _carry_on(solver: ChunkSolver, source: Source, chunk: range, before: Arrays)
 
 def _begin_series(solver: ChunkSolver, source: Source, chunk: range) -> Arrays:
     """Solve the first chunk of a time series, whose realization 0 gets a full search."""
-    method = cast(Method, solver.method).opening()
+    method = cast(Method, solver.method).for_first_of_series()
     full_search = ChunkSolver(solver.key, method, solver.history, size=1, is_short_run=True, given=solver.given)
     parts = [full_search(np.arange(1), source.first)]
     if len(chunk) > 1:

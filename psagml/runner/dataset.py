@@ -23,7 +23,7 @@ from psagml.methods.registry import check_key, check_method, name_of, own_code, 
 from psagml.model import fields
 from psagml.model.problem import Problem
 from psagml.model.solution import DESIGN, Solution
-from psagml.physics.phases import phases_left_alone, with_standard_phases
+from psagml.physics.phases import kept_phases_warning, with_standard_phases
 from psagml.runner.batch import warn_of_nan_slopes
 from psagml.runner.chunks import ChunkSolver, with_scores
 from psagml.runner.progress import Arrays
@@ -178,7 +178,7 @@ class DatasetWriter:
         are_finished = [path.exists() for of_split in paths.values() for path in of_split]
         if any(are_finished) and not all(are_finished):
             _warn_before_resuming(folder, stored, source, self.method)
-        left_alone = phases_left_alone(source.first)
+        left_alone = kept_phases_warning(source.first)
         if left_alone:
             warnings.warn(f"in the labels, {left_alone}", stacklevel=1)
         for name in self.splits:

@@ -133,8 +133,8 @@ def _family(source: Source, method: Solver) -> Hashable | None:
     surfaces = len(problem.surface_sizes or ())
     fixed_lengths = tuple(length for axis, length in problem.sizes.items() if axis not in paddable)
     chunks = source.count, chunk_size(problem, source.count)
-    effort = method.effort(jax.eval_shape(Link.of, problem[0]))
-    return method, layout, dtypes, surfaces, fixed_lengths, chunks, effort
+    settings = method.size_dependent_settings(jax.eval_shape(Link.of, problem[0]))
+    return method, layout, dtypes, surfaces, fixed_lengths, chunks, settings
 
 
 def _smallest_worth_sharing(source: Source, own: Size, compiled: list[Size]) -> Size | None:

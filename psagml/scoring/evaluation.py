@@ -1,6 +1,4 @@
-"""The public way to score a design: `evaluate` checks what it is given, and picks the most precise arithmetic it
-can.
-"""
+"""`evaluate` and `wsr`, which check a design and score it in the most precise arithmetic available."""
 
 import dataclasses
 import warnings
@@ -79,6 +77,7 @@ def _realizations(problem: Problem, design: Design) -> int | None:
 
 
 def _evaluate_many(problems: Problem, design: Design, count: int) -> Solution:
+    """The scores of a batch of `count`. An array with no axis of realizations is shared by all."""
     ranks = {name: len(shape) for name, shape in design_shapes(problems).items()}
     ranks |= {name: like.ndim for name, like in infer_shapes(problems).variables.items()}
 

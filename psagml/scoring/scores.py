@@ -35,7 +35,7 @@ from psagml.scoring.feasibility import is_feasible, is_robust, judged_metrics
 from psagml.scoring.user_code import user_code_digest
 
 _WIDENED_AT_ONCE = 32  # realizations of G, so that their float64 copy stays in the processor's cache
-_COMPILE_QUICKLY = {"xla_backend_optimization_level": 0, **QUICK_EMITTERS}  # scoring runs once, and is cheap
+COMPILE_QUICKLY = {"xla_backend_optimization_level": 0, **QUICK_EMITTERS}  # scoring runs once, and is cheap
 
 
 def _solution(
@@ -84,7 +84,12 @@ def checked_variables(problem: Problem, given: Variables | None) -> dict[str, Ar
 
 
 def score_design(
-    problem: Problem, W: Array, v_t: Array, v_r: Array, variables: Variables | None, robust: bool = False
+    problem: Problem,
+    W: Complex[Array, "Nt S"],
+    v_t: Complex[Array, " N"],
+    v_r: Complex[Array, " N"],
+    variables: Variables | None,
+    robust: bool = False,
 ) -> Solution:
     """The scores of one design for a prepared problem, in JAX.
 
@@ -103,12 +108,12 @@ def score_design(
     spaces = spaces_of(problem)
     design = with_beams(spaces, design)
     amplitudes = amplitudes_of(problem, design)
-    metrics = cautious = measure(problem, spaces, design, amplitudes)
+    metrics = under_error = measure(problem, spaces, design, amplitudes)
     if robust or is_robust(problem):
-        cautious = measure(problem, spaces, design, amplitudes, under_error=True)
-        metrics = cautious | {"rates": metrics["rates"], ROBUST_RATES: cautious["rates"]}
+        under_error = measure(problem, spaces, design, amplitudes, under_error=True)
+        metrics = under_error | {"rates": metrics["rates"], ROBUST_RATES: under_error["rates"]}
     spent = [metrics["transmit_power"]] if problem.surface.time_share is None else slot_powers(problem, W)
-    allowed = [spaces[name].holds(value, cautious) for name, value in design.variables.items()]
+    allowed = [spaces[name].holds(value, under_error) for name, value in design.variables.items()]
     return _solution(jnp, problem, design, metrics, spent, jnp.array(allowed, bool).all())
 
 
@@ -120,7 +125,7 @@ def _composite_in_numpy(problems: Problem, design: Design) -> Complex[np.ndarray
 
 
 def _scored_in_numpy(problems: Problem, design: Design) -> Solution:
-    """The stages of `physics/` for the plain system alone, which so needs no compiling. A test holds it to them."""
+    """The scores of the plain system in NumPy, which needs no compiling. A test holds them to those of `physics/`."""
     W = design.W.astype(complex)
     together, shares = problems.surface.sharing(problems.users_t, problems.users)
     with np.errstate(all="ignore"):  # the caller reports a design that is not finite
@@ -141,11 +146,12 @@ def _scored_in_jax_float64(problems: Problem, design: Design) -> Solution:
     def widened(value: AnyArray) -> np.ndarray:
         return np.asarray(value, {"f": float, "c": complex}.get(np.asarray(value).dtype.kind))[rows]
 
-    name = ("scores", object() if digest is None else digest)  # code that nothing identifies is never found again
+    # A fresh object equals no other key, so code that has no digest is compiled each time.
+    name = ("scores", object() if digest is None else digest)
     with jax.enable_x64(True):
         problems = in_working_precision(dataclasses.replace(problems, G=np.asarray(problems.G, complex)), np)
         arguments = jax.tree.map(widened, (problems, *design.parts))
-        found = call_compiled(name, jax.vmap(score_design), *arguments, options=_COMPILE_QUICKLY)
+        found = call_compiled(name, jax.vmap(score_design), *arguments, options=COMPILE_QUICKLY)
         found = jax.tree.map(lambda leaf: np.asarray(leaf)[:count], found)
     as_given = {"W": design.W, "v_t": design.v_t, "v_r": design.v_r, "variables": found.variables | design.variables}
     return dataclasses.replace(found, **as_given)

@@ -1,4 +1,4 @@
-"""Slopes of a user's code that would mislead a gradient search without a word: none at all, or NaN."""
+"""Warnings about a user's objective that has no slope, and about a hook whose slope is NaN."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool
 from psagml.aliases import Metrics, PyTree
 from psagml.backend.cache.memory import call_compiled
 from psagml.errors import is_concrete
-from psagml.forms import QUICK_EMITTERS
 from psagml.model.bounds import bounds_of
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of
@@ -23,6 +22,7 @@ from psagml.physics.hooks import spaces_of
 from psagml.physics.pipeline import run_stages
 from psagml.physics.shapes import infer_shapes
 from psagml.physics.transmit import with_beams
+from psagml.scoring.scores import COMPILE_QUICKLY
 from psagml.scoring.user_code import has_user_code, user_code_digest, value_at
 
 _PROBES = 64  # random sets of metrics at which an objective's slope is taken
@@ -112,13 +112,13 @@ def nan_slope_warnings(problem: Problem, design: Design) -> list[str]:
     """
     if not has_user_code(problem):
         return []
-    digest, options = user_code_digest(problem), {"xla_backend_optimization_level": 0, **QUICK_EMITTERS}
-    name = ("slopes", object() if digest is None else digest)
+    digest = user_code_digest(problem)
+    name = ("slopes", object() if digest is None else digest)  # a fresh object equals no other key
     arguments = prepare_problem(problem), jax.tree.map(jnp.asarray, design)
     return [
         f"the slope of {culprit} is NaN or infinite at the design that was found, so the search took it for 0 and "
         "the design may be poor. Such slopes arise from sqrt, log, abs of a complex number or linalg.norm at 0, even "
         "in the branch of a jnp.where that is not taken; add a small constant inside the function"
-        for culprit, is_bad in call_compiled(name, _bad_slopes, *arguments, options=options).items()
+        for culprit, is_bad in call_compiled(name, _bad_slopes, *arguments, options=COMPILE_QUICKLY).items()
         if is_bad
     ]

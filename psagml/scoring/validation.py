@@ -105,9 +105,7 @@ def _check_bounds_do_not_cross(problems: Problem) -> None:
 
 
 def _check_user_variables(problems: Problem) -> None:
-    """Let each variable check its own limits, in the realizations where a system's field or a bound is at an
-    extreme.
-    """
+    """Check each variable's limits, in the realizations where a system's field or a bound is at its extreme."""
     if not has_user_systems(problems):
         return
     indices = {0}

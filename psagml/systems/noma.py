@@ -50,8 +50,8 @@ class Noma(System):
     """
 
     name = "noma"
-    stage = 0
-    decodes_afresh = True
+    stage = 0  # it decodes before any other system changes the rates
+    decodes_afresh = True  # it ignores the rates that it is given
     groups: Int[AnyArray, " K"] = array("K", kind=int, default=None)
     order: Int[AnyArray, " K"] = array("K", kind=int, default=None)
     pairing: str | None = None
@@ -78,12 +78,13 @@ class Noma(System):
         return jnp.minimum(rank, problem.users - 1 - rank)
 
     def variables(self, problem: Problem) -> dict[str, Space]:
-        """The likeliest order decodes the weakest user's message first."""
+        """The decoding order. The search first tries the one that decodes the weakest user's message first."""
         return {"order": Order(_strengths(problem), self._groups(problem), self.order)}
 
     def _decodes(self, problem: Problem, design: Design) -> Bool[Array, "K K"]:
         """Entry (j, k) says whether message k is decoded no later than message j, in the same group."""
         groups, users = self._groups(problem), np.arange(problem.users, dtype=np.int32)
+        # Each user's place in the order, which is the inverse permutation.
         place = jnp.where(design.variables["order"][None] == users[:, None], users[None], 0).sum(1)
         return (groups[:, None] == groups[None]) & (place[:, None] >= place[None])
 

@@ -24,7 +24,7 @@ class RateSplitting(System):
     """
 
     name = "rsma"
-    stage = 1
+    stage = 1  # after noma, and before secrecy
     excludes = ("noma", "secrecy")
     optional = True
     decodes_afresh = True

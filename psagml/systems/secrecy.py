@@ -27,7 +27,7 @@ class Secrecy(System):
     """
 
     name = "secrecy"
-    stage = 2
+    stage = 2  # it acts on the rates that noma or rsma leave
     eavesdroppers: tuple[int, ...] | None = None
 
     def check(self, problem: Problem) -> None:

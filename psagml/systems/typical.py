@@ -8,7 +8,7 @@ from psagml.systems.active import Active
 from psagml.systems.noma import Noma
 
 BASE = Scenario(channel="rician", elements=32, antennas=4, power_dbm=27.0, noise_dbm=-85.0)
-BUDGET, NOISE = 0.5, 10**-11.5  # those two levels, in watts
+BUDGET, NOISE = 0.5, 10**-11.5  # BASE's 27 dBm (rounded) and -85 dBm, in watts
 _WEAK_DIRECT = {"direct_link": True, "direct_gain_db": -19.0}
 _OVERLOADED = {"antennas": 2, "users_r_position": (40.0, 12.0, 1.5)}
 _TWO_LISTENERS = {"listeners_t": 1, "listeners_r": 1}

@@ -60,13 +60,13 @@ class Search(RescuesRates):
     def population(self, problem: Problem | Link) -> int:
         return (self.starts or schedule.default_starts(problem)) if side_by_side() else 1
 
-    def opening(self) -> Method:
+    def for_first_of_series(self) -> Method:
         return dataclasses.replace(self, steps=max(self.steps, TUNING.steps))
 
     def padded_axes(self, problem: Problem) -> tuple[str, ...]:
         return ("Nt",) if problem.surface.discrete else ("N", "Nt")  # a discrete search is tuned to the elements
 
-    def effort(self, link: Link) -> tuple[Stage, ...]:
+    def size_dependent_settings(self, link: Link) -> tuple[Stage, ...]:
         return tuple(schedule.stages(link, self.starts, self.steps))
 
     def _course(self, key: PRNGKeyArray, held: Complex[Array, "2 N"] | None = None) -> Course:

@@ -68,7 +68,7 @@ class General(LearnsInGeneralSearch):
     def population(self, problem: object) -> int:
         return LANES
 
-    def opening(self) -> Method:
+    def for_first_of_series(self) -> Method:
         return dataclasses.replace(self, steps=max(self.steps or 0, self.tuning.steps))
 
     def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:

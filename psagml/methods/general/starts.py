@@ -1,4 +1,8 @@
-"""Where the search's starts begin: at random, near another start, or at a design that was given."""
+"""Where the search's starts begin: at random, near another start, or at a design that was given.
+
+The beams' matrices X (`mixing`) and F (`free`) are defined in `beams.py`. The block of a system's variable has the
+variable's name with a dot before it, which keeps it apart from the search's own blocks.
+"""
 
 import functools
 
@@ -57,14 +61,10 @@ def random_point(
     Args:
         neutral: Whether the start is the same for every objective.
     """
-    problem, layout, scatter, dtype = (
-        coordinates.problem,
-        coordinates.layout,
-        coordinates.tuning.scatter,
-        coordinates.dtype,
-    )
+    problem, layout, dtype = coordinates.problem, coordinates.layout, coordinates.dtype
+    scatter = coordinates.tuning.scatter
     drawn, objective = coordinates.split(noise, scaled=False), objective_of(problem)
-    lateness = (number / max(count - 1, _FULL_SCATTER_FROM)).astype(dtype)
+    lateness = (number / max(count - 1, _FULL_SCATTER_FROM)).astype(dtype)  # 0 for the first, 1 for the last
 
     priorities = jnp.zeros(len(layout.is_stream), dtype)
     if objective.follows_weights and not neutral:
@@ -108,7 +108,7 @@ def varied_point(coordinates: Coordinates, point: Point, noise: Point) -> Point:
 
 
 def _allowed_coefficients(coordinates: Coordinates, given: Design) -> Complex[Array, "2 N"]:
-    """The nearest that the surface allows. If the elements amplify, each keeps its gain."""
+    """The allowed coefficients that are nearest to the given design's. If the elements amplify, each keeps its gain."""
     hardware = coordinates.problem.hardware
     v = jnp.stack([given.v_t, given.v_r]).astype(coordinates.problem.G.dtype)
     length = jnp.sqrt(abs2(v).sum(0, keepdims=True))
@@ -124,7 +124,7 @@ def _allowed_coefficients(coordinates: Coordinates, given: Design) -> Complex[Ar
 
 
 def _all_variables(coordinates: Coordinates, given: Design, fallback: Blocks) -> dict[str, Array]:
-    """Those of the given design. Any that it lacks add nothing if they can, and are otherwise the fallback's."""
+    """A value for every variable: the given design's, or else zero for beams and shares, or else the fallback's."""
     dtypes = {complex: coordinates.problem.G.dtype, float: coordinates.dtype, int: np.int32}
     variables = {}
     for name, space in coordinates.spaces.items():
@@ -141,10 +141,8 @@ def allowed_design(coordinates: Coordinates, given: Design, fallback: Point) -> 
     """The design nearest to a given one that the surface and the budget allow, with all of this problem's variables."""
     problem, slots = coordinates.problem, coordinates.layout.beam_slots
     given = with_parts(given, coordinates.fixed)
-    v, variables = (
-        _allowed_coefficients(coordinates, given),
-        _all_variables(coordinates, given, coordinates.split(fallback)),
-    )
+    v = _allowed_coefficients(coordinates, given)
+    variables = _all_variables(coordinates, given, coordinates.split(fallback))
     beams = with_beams(coordinates.spaces, Design(jnp.asarray(given.W, problem.G.dtype), v[0], v[1], variables)).beams
     same_slot = (slots[:, None] == slots[None]).astype(coordinates.dtype)
     spent_in_slot = matmul(same_slot, abs2(scale(beams, jax.lax.rsqrt(problem.power))).sum(0))
@@ -154,7 +152,7 @@ def allowed_design(coordinates: Coordinates, given: Design, fallback: Point) -> 
 
 def point_at(coordinates: Coordinates, design: Design, fallback: Point) -> Point:
     """The point of an `allowed_design`. A beam with no power takes the direction that it has at the fallback."""
-    layout, spare = coordinates.layout, coordinates.split(fallback)
+    layout, fallback_blocks = coordinates.layout, coordinates.split(fallback)
     v, beams = jnp.stack([design.v_t, design.v_r]), scale(design.beams, jax.lax.rsqrt(coordinates.problem.power))
     powers = abs2(beams).sum(0)
     spent = jnp.stack([powers[layout.beam_slots == slot].sum() for slot in range(layout.slots)])
@@ -167,9 +165,9 @@ def point_at(coordinates: Coordinates, design: Design, fallback: Point) -> Point
         layout, coordinates.scales, coordinates.channel(as_coordinates(v)[..., None]), blocks, beams
     )
     is_off = (powers < _SWITCHED_OFF * powers.max())[None, None]
-    blocks |= {name: jnp.where(is_off, spare[name], block) for name, block in directions.items()}
+    blocks |= {name: jnp.where(is_off, fallback_blocks[name], block) for name, block in directions.items()}
     if coordinates.surface is not None:
-        blocks["surface"] = coordinates.surface.coordinates(v) + _NUDGE * spare["surface"]
+        blocks["surface"] = coordinates.surface.coordinates(v) + _NUDGE * fallback_blocks["surface"]
     for name, space in coordinates.searched.items():
         blocks[f".{name}"] = space.coordinates(abs2(v).sum(0) if name in coordinates.gains else design.variables[name])
     return coordinates.joined(blocks)

@@ -25,8 +25,8 @@ class SurfaceSpace(Space):
         hardware: The mode and the phase bits.
         elements: N.
         variation: The standard deviation of the noise on a varied copy's coordinates.
-        turns_freely: Whether turning all phases of one side alike changes no rate, as it does not without a direct
-            link.
+        turns_freely: Whether all phases of one side can turn alike with no change in any rate. That holds without a
+            direct link.
     """
 
     hardware: Surface
@@ -42,10 +42,11 @@ class SurfaceSpace(Space):
         return self.hardware.coefficients(coordinates)
 
     def coordinates(self, value: Complex[Array, "2 N"]) -> Float[Array, "4 N"]:
-        """Any gain of the elements is divided out."""
+        """The coordinates of these coefficients, once any gain of the elements is divided out."""
         return self.hardware.coordinates(scale(value, jax.lax.rsqrt(abs2(value).sum(0, keepdims=True) + _TINY)))
 
     def moved(self, coordinates: Float[Array, "4 N"], noise: Float[Array, "4 N"]) -> Float[Array, "4 N"]:
+        """The coordinates plus noise. If a discrete surface `turns_freely`, each side also turns by a random angle."""
         z = as_pairs(coordinates + self.variation * noise)
         if self.hardware.discrete and self.turns_freely:  # a common turn changes how the phases round
             z *= jnp.exp(1j * np.pi * noise[:2, :1])

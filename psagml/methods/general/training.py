@@ -40,7 +40,7 @@ _LEAST_SQUARE = 1e-20  # keeps the direction of a zero gradient finite
 
 
 def updates_in(stages: Sequence[Stage]) -> int:
-    """How often the rule is called for a start that goes through all stages, but for those that rescue its bounds."""
+    """The number of the rule's updates in the stages that always run, which leaves out the rescue."""
     return sum(stage.steps + 1 for stage in stages if stage.when == When.ALWAYS)
 
 
@@ -51,15 +51,15 @@ class Start(NamedTuple):
     limits: Float[Array, " bounds+1"]  # those of the bounds, after a 0 that keeps the array from being empty
 
 
-def _setting_at(taken: Array, horizon: Array, lanes: Float[Array, " lanes"]) -> multistart.StepSettings:
+def _setting_at(taken: Array, horizon: Array, numbers: Float[Array, " lanes"]) -> multistart.StepSettings:
     """The search's setting after `taken` steps, with all its stages squeezed into `horizon` steps."""
     stages = opening_stages(TUNING, LANES, _PROPORTIONAL_STEPS, discrete=False, rounds=0)
     boundaries = np.cumsum([0, *(stage.steps for stage in stages)])
-    place = (taken / horizon * boundaries[-1]).astype(lanes.dtype)
+    place = (taken / horizon * boundaries[-1]).astype(numbers.dtype)
     number = jnp.minimum((place >= boundaries[1:]).sum(), len(stages) - 1)
-    stage = jax.tree.map(lambda column: column[number], multistart.table_of(stages, lanes.dtype))
+    stage = jax.tree.map(lambda column: column[number], multistart.table_of(stages, numbers.dtype))
     place_in_stage = place - jnp.asarray(boundaries, place.dtype)[number]
-    return multistart.setting_at(stage, place_in_stage, lanes)._replace(rounds=False)
+    return multistart.setting_at(stage, place_in_stage, numbers)._replace(rounds=False)
 
 
 def _validation_stages() -> list[Stage]:

@@ -102,7 +102,7 @@ class PsaGmlPlus(PsaGml):
     def find_with_fixed(self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed) -> SearchResult:
         return self.on_any_system().find_with_fixed(key, problem, start, fixed)
 
-    def opening(self) -> Method:
+    def for_first_of_series(self) -> Method:
         return dataclasses.replace(self, steps=max(self.steps, PsaGmlPlus.steps))
 
     def trainee(self, key: PRNGKeyArray, problems: Sequence[Problem]) -> Learned:

@@ -26,8 +26,8 @@ from psagml.optim.multistart.schedule import Stage, When, setting_at, table_of
 
 MET = 3e-5  # the excess up to which a bound counts as met: a third of the tolerance of the final score
 _RELAXED, _UNDEFINED = 1e3, 1e6  # shortfalls that rank a point with relaxed choices, and a NaN, behind any real one
-_SCRAMBLE = 97
-_LOWEST = -3e38  # the least float32, which still ranks above a start that is not running
+_SCRAMBLE = 97  # multiplying by it, modulo 1, turns normal noise into nearly uniform numbers
+_LOWEST = -3e38  # near the least float32, but it still ranks above a start that is not running
 
 
 class Best(NamedTuple):
@@ -57,7 +57,7 @@ class Result(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Between two groups of starts."""
+    """The search's state between two groups of starts."""
 
     pool: Population  # as wide as the widest stage
     entrants: Int[Array, ""]  # how many of the pool ran in the last stage
@@ -89,11 +89,13 @@ def _in_lanes(tree: PyTree, indices: PyTree) -> PyTree:
 
 
 def _nothing_yet(like: Best, lanes: int) -> Best:
+    """A `Best` of this many lanes that any real point beats."""
     blank = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], lanes), leaf.dtype), like)
     return blank._replace(shortfall=blank.shortfall + jnp.inf, value=blank.value - jnp.inf)
 
 
 def _champion(result: Result) -> Best:
+    """The best point of all stages so far, which the last lane holds."""
     return jax.tree.map(lambda leaf: leaf[..., -1:], result.finalists)
 
 
@@ -177,6 +179,7 @@ def _run_stages(search: _Search, state: _State, numbers: Sequence[int], width: i
     are_conditional = any(search.stages[number].when != When.ALWAYS for number in numbers)
 
     def run(state: _State, group: Array) -> tuple[_State, None]:
+        """Run one group, which is given as its stage's number and its first start."""
         number, first = group
         stage = search.stage(number)._replace(**known)
         if not are_conditional:

@@ -33,14 +33,14 @@ class Stage(NamedTuple):
         steps: The gradient steps that each takes.
         step_size: The factor on the rule's steps.
         penalty: The augmented Lagrangian's ρ.
-        sharpness: That of every soft minimum.
-        following: The share of the way to the forces that the multipliers move in one step.
+        sharpness: The sharpness of every soft minimum.
+        following: The share of its full update, from λ to max(λ + ρ excess, 0), that a multiplier takes in one step.
         margin: By how much to aim inside the bounds: for the parents, and for their last copies.
         diversity: The first penalty differs among the starts by up to e to this power, either way.
         varies: Whether the copies are varied.
         pull: How strongly relaxed choices are drawn to their nearest discrete values, relative to the gradient.
         rounds: Whether the discrete choices are made, or relaxed.
-        leniency: A factor on the penalty of the bounds that are cheap.
+        leniency: A factor on the penalty of the bounds that the landscape marks as `cheap`.
         sweeps: Whether a local search over the discrete choices comes before the gradient steps.
         seeks_margin: Whether it ignores the objective, and widens the margin that all bounds have in common.
         afresh: Whether it begins from new random starts, and not from the stage before.
