@@ -58,7 +58,7 @@ class Run(NamedTuple):
     """The solutions of one method on one source, and what they cost."""
 
     solutions: Solution
-    seconds: float  # spent solving, summed over processes and over the sittings of a resumed run
+    seconds: float  # spent solving, summed over processes and over all restarts of a resumed run
     compile_seconds: float
     resumed: int  # realizations that this process found finished
     padded: bool = False  # whether it was solved at another size, which `seconds` then belong to
@@ -176,7 +176,7 @@ def _carry_on(solver: ChunkSolver, source: Source, chunk: range, before: Arrays)
 
 def _begin_series(solver: ChunkSolver, source: Source, chunk: range) -> Arrays:
     """Solve the first chunk of a time series, whose realization 0 gets a full search."""
-    method = cast(Method, solver.method).opening()
+    method = cast(Method, solver.method).for_first_of_series()
     full_search = ChunkSolver(solver.key, method, solver.history, size=1, is_short_run=True, given=solver.given)
     parts = [full_search(np.arange(1), source.first)]
     if len(chunk) > 1:
