@@ -84,8 +84,8 @@ class Method:
         supports: The fields in `NEEDS` that it can take into account. It refuses a problem that sets any other.
         takes_start: Whether it can carry on from an earlier design.
         ignores_channels: Whether it chooses its surface without looking at the channels.
-        quick_compile: Whether it runs as fast without XLA's slowest optimisations.
-        older_emitters: Whether it runs as fast with XLA's older code generator, which compiles sooner.
+        quick_compile: Whether to skip XLA's slowest optimisations, since it runs as fast without them.
+        older_emitters: Whether to use XLA's older code generator, which compiles sooner, since it runs as fast with it.
     """
 
     name: ClassVar[str]
@@ -139,7 +139,7 @@ class Method:
         self, key: PRNGKeyArray, problem: Problem, start: Design | None = None, fixed: Fixed | None = None
     ) -> Solution:
         """Search for a design, and score it as a differentiable function of the problem."""
-        from psagml.methods.derivatives import with_derivatives  # which runs a search itself, and so imports this file
+        from psagml.methods.derivatives import with_derivatives  # not at the top, since that module imports this one
 
         problem = prepare_problem(problem)
         if fixed:
@@ -173,9 +173,10 @@ class Method:
     # What the runner asks.
 
     def first_attempt(self, problem: Problem) -> "Method":
-        """A method that compiles sooner, and whose design is this one's wherever it is feasible.
+        """This method without its second search for missed minimum rates, or itself if it has none.
 
-        A caller outside a trace tries it first, so that bounds that are met at once cost no compiling for a rescue.
+        It compiles sooner, and gives the same design wherever that is feasible. So a caller outside a trace tries it
+        first.
         """
         return self
 

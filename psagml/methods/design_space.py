@@ -77,7 +77,7 @@ def _surface_block(numbers: Float[Array, "N 4"]) -> Float[Array, "4 N"]:
 
 
 def _beam_blocks(coordinates: Coordinates, default: Blocks, numbers: Float[Array, " precoder"]) -> Blocks:
-    """The numbers are offsets from the default, in the search's own strides."""
+    """The search's blocks for the beams. `numbers` are offsets from `default`, in units of each block's stride."""
     blocks, first = {}, 0
     for name in _BEAM_BLOCKS:
         block = coordinates.blocks[name]
@@ -110,8 +110,9 @@ def _point(coordinates: Coordinates, numbers: Mapping[str, Array]) -> Float[Arra
 
 
 def _after_one_wmmse_step(coordinates: Coordinates, parts: Parts) -> tuple[Parts, Float[Array, "2 receivers K"]]:
-    """One step shifts power to the users who make the most of it, which matters at low SNR and with few antennas.
+    """The design after one WMMSE update of its beams, and the beams' new amplitudes at the receivers.
 
+    One step shifts power to the users who make the most of it, which matters at low SNR and with few antennas.
     More steps would switch users off before the surface has turned towards them, and then it never would.
     """
     problem, C = coordinates.problem, jax.lax.complex(*coordinates.channel(parts.v[..., None])[..., 0])
@@ -121,6 +122,7 @@ def _after_one_wmmse_step(coordinates: Coordinates, parts: Parts) -> tuple[Parts
 
 
 def _scored_snapshot(problem: Problem, numbers: Mapping[str, Array]) -> _Scored:
+    """As `_scored`, for a problem without `oma` or for one of its time slots."""
     coordinates = Coordinates(problem, TUNING, straight_through=True)
     parts, amplitudes = jax.tree.map(lambda leaf: leaf[..., 0], coordinates.parts(_point(coordinates, numbers), True))
     if "precoder" not in numbers and problem.plain_wsr and problem.user_antennas == 1 and coordinates.layout.slots == 1:
@@ -163,7 +165,8 @@ def _typical_value(problem: Problem) -> Float[Array, ""]:
 def _objective_loss(problem: Problem, metrics: Metrics, default: Metrics) -> Float[Array, ""]:
     """Minus the logarithm of the objective.
 
-    A user's own has no known size or sign, so the default design lends them.
+    An objective that is minimised enters with a plus. A user's own has no known size or sign, so its loss is minus the
+    arcsinh of its gain over the default design, whose metrics are `default`.
     """
     objective, sharpness = objective_of(problem), jnp.asarray(_SHARPNESS, problem.weights.dtype)
     gain = gain_of(problem, metrics, sharpness)
@@ -190,6 +193,10 @@ def _design(problem: Problem, numbers: Mapping[str, Array]) -> Design:
 
 @sharded_by_compiler
 def _loss(problem: Problem, numbers: Mapping[str, Array], penalty: Array | float) -> Float[Array, ""]:
+    """`DesignSpace.loss` for a prepared problem.
+
+    The default design gives a scale to the bounds and to a user's objective, so it is scored only if there are any.
+    """
     scored = default = _scored(problem, numbers)
     if problem.at_most or problem.at_least or not objective_of(problem).built_in:
         default = jax.lax.stop_gradient(_scored(problem, {}))

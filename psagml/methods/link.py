@@ -152,7 +152,7 @@ class Link:
         return jnp.sum(self.weights * user_rates(matmul(A, W), self.together))
 
     def wsr_of_powers(self, received: Float[Array, "K K"]) -> Float[Array, ""]:
-        """The same, from the power that user k receives of stream j."""
+        """The weighted sum rate, from the power that user k receives of stream j."""
         return jnp.sum(self.weights * bits_per_use(sinr(received, self.together)))
 
     def solution(

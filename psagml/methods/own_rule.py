@@ -141,6 +141,8 @@ def _params_of(weights: Weights, rule: LearnedRule) -> PyTree:
 
 
 def _in_types_of(tree: PyTree, like: PyTree) -> PyTree:
+    """The tree with each leaf cast to the type of its counterpart in `like`, if that is real or complex."""
+
     def cast(leaf: Array, old: Array) -> Array:
         return jnp.asarray(leaf, jnp.result_type(old)) if jnp.issubdtype(jnp.result_type(old), jnp.inexact) else leaf
 
@@ -173,7 +175,10 @@ def optimizer_of(
 def _one_step(
     rule: LearnedRule, steps: int, extra: Callable[[PyTree], dict[str, Any]], point: PyTree, params: PyTree
 ) -> tuple[Array, PyTree]:
-    """A step and the next state, after the sum of their entries, whose slope shows any custom derivative."""
+    """The sum of all real entries of one step and the next state, and then those two themselves.
+
+    The sum is there to be differentiated, so that any custom derivative shows in the digest.
+    """
     optimizer = optimizer_of(rule, params, steps)
     gradient = jax.tree.map(jnp.sin, point)  # any values other than the point's own will do
     results = optimizer.update(gradient, optimizer.init(point), point, **extra(gradient))

@@ -1,7 +1,8 @@
 """The data that the rest of psagml works on. Nothing here computes a rate or searches for a design.
 
 Read `problem.py` first, and then `design.py` and `solution.py`: a method takes a `Problem`, chooses a `Design`, and
-returns it with its scores as a `Solution`.
+returns it with its scores as a `Solution`. Throughout the package, "a prepared problem" is one realization that has
+been through `precision.prepare_problem`.
 
     problem.py      channels, powers, and what is asked of them
     design.py       a precoder, the surface's coefficients and any further variables

@@ -37,7 +37,7 @@ class Terms(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """An objective's formula, and what methods may assume about it. The defaults assume the least of a rate objective.
+    """An objective's formula, and what methods may assume about it. The defaults suit any objective of the rates.
 
     Attributes:
         name: What `objective=` and `--objective` call it.
@@ -51,7 +51,7 @@ class Objective(NamedTuple):
         needs_circuit_power: Whether the problem must give `circuit_power`.
         needs_listeners: Whether the problem must have listeners.
         weighted_sum: Whether it is the weighted sum of the rates.
-        equalises: Whether it is the least of the rates.
+        equalises: Whether it is the smallest of the users' rates, as under max-min fairness.
         minimises_power: Whether it is the transmit power, which only a lower bound keeps above 0.
         spends_all: Whether, with no other bounds, the best design is sure to use the whole budget.
         follows_weights: Whether a user of more weight tends to get more power, which the starts then anticipate.
@@ -79,7 +79,7 @@ class Objective(NamedTuple):
         weights: Float[Array, " K"],
         circuit_power: Float[Array, ""] | None,
     ) -> Float[Array, ""]:
-        """The value of an objective that is `of_rates`, in JAX."""
+        """The objective's value at these rates and this transmit power, in JAX. It must be `of_rates`."""
         return self.formula({"rates": rates, "transmit_power": transmit_power}, Terms(jnp, weights, circuit_power))
 
 

@@ -147,7 +147,7 @@ class Problem(Batchable):
     def _absent_links(self) -> dict[str, Any]:
         """Zeros in place of the links that were left out.
 
-        A field that is no matrix is an axis for `vmap`, and stays.
+        A problem can also serve as `in_axes` of `vmap`. Its fields are then integers or None, and stay as they are.
         """
         absent_sides = [name for name in ("H_t", "H_r") if getattr(self, name) is None]
         if self.G is None and len(absent_sides) == 2 and np.ndim(self.H_d) > 1:
@@ -185,7 +185,7 @@ class Problem(Batchable):
         return found
 
     def nested_changes(self, values: Mapping[str, AnyArray]) -> dict[str, Any]:
-        """New values for `at_most`, `at_least` and `system`, with the arrays of these flat names replaced."""
+        """The new `at_most`, `at_least` and `system` that hold these arrays, named as in `nested_arrays`."""
         system_fields = {name for system in self.systems for name in declared(type(system))}
         of_systems = {name: value for name, value in values.items() if name in system_fields}
         others = {name: value for name, value in values.items() if name not in system_fields}
@@ -216,12 +216,12 @@ class Problem(Batchable):
 
     @property
     def rows_t(self) -> int:
-        """The number of antennas of all transmission users, which is that of the rows of H_t."""
+        """Rt, the number of antennas of all transmission users. H_t has a row for each."""
         return np.shape(self.H_t)[-2]
 
     @property
     def rows(self) -> int:
-        """R, the number of antennas of all users, which is that of the rows of the composite channel."""
+        """R, the number of antennas of all users. The composite channel has a row for each."""
         return self.rows_t + np.shape(self.H_r)[-2]
 
     @property
@@ -241,7 +241,7 @@ class Problem(Batchable):
 
     @property
     def columns(self) -> int:
-        """S, the number of streams of all users, which is that of the columns of W."""
+        """S, the number of streams of all users. W has a column for each."""
         return self.users * self.user_streams
 
     @property

@@ -93,7 +93,7 @@ class Solution(Batchable):
         return {f"{field}.{name}": value for field in NAMED for name, value in (getattr(self, field) or {}).items()}
 
     def nested_declarations(self) -> dict[str, Declaration]:
-        """Their axes have no names. They have an axis of realizations if the precoder has one."""
+        """The arrays' declarations, with unnamed axes. They have an axis of realizations if the precoder has one."""
         batch_axes = 1 if np.ndim(self.W) > len(self.own_declarations()["W"].axes) else 0
         ranks = {name: np.ndim(value) - batch_axes for name, value in self.nested_arrays().items()}
         return {name: Declaration(("?",) * rank, float) for name, rank in ranks.items()}

@@ -141,7 +141,7 @@ class Surface:
     def linearised(
         self, coordinates: Float[Array, "4 N"], feasible: bool
     ) -> tuple[Float[Array, "4 N"], Callable[[Array], Array]]:
-        """The coefficients of normalised coordinates as real rows, and a map from a gradient in them to a step.
+        """The coefficients as real rows, and a map from a gradient in those rows to a step in the coordinates.
 
         The map first brings each element's gradient to about unit length, so that a step is about the angle that the
         element has left to turn.
@@ -163,7 +163,7 @@ class Surface:
         return v, lambda gradient: pull_back(_equalised(gradient, each_side))[0]
 
     def neighbours(self, coordinates: Float[Array, "4 N"]) -> Float[Array, "choices 4 N"]:
-        """Each element's discrete choices near its own, which comes first.
+        """For each element its current discrete choice, and then the choices next to it.
 
         They are each side's phase one level up or down and, under mode switching, the other side at several phases.
         """
@@ -199,7 +199,7 @@ class Surface:
     # Time switching.
 
     def slots(self, users_t: int, users: int) -> list[tuple[slice, float]]:
-        """The groups of users that are served together, each with its share of the time. A free one counts as half."""
+        """The groups of users that are served together, each with its share of the time (half, if that is "free")."""
         if self.time_share is None:
             return [(slice(0, users), 1.0)]
         share_t = 0.5 if isinstance(self.time_share, str) else self.time_share

@@ -14,7 +14,7 @@ Update rules that are learned:
     rule.py             `LearnedRule`, the form that they all take
     coordinatewise.py   a rule from any recurrent cell of Flax
     lstm.py             the LSTM update of the PSA-GML paper, its equations (28) to (30)
-    gated_lstm.py       a heavy ball that an LSTM corrects
+    gated_lstm.py       descent with momentum, which an LSTM corrects
     corrected_adam.py   Adam that an LSTM corrects, for the search from many starts
     transforms.py       small steps to chain before or after a rule
     meta.py             meta-training, with the paper's meta-loss, its equation (31)

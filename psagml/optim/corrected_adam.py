@@ -4,8 +4,10 @@ Adam bounces between a valley's walls, and the slow mean of its steps, the drift
 
     step = learning_rate · (adam + gate · drift)
 
-The LSTM gets no say in the fast part: first-order training cannot see the gradient's answer to a step, and makes that
-part worse. Untrained, the gate is 0. The shipped weights were trained with the numbers in this file.
+The LSTM does not change Adam's own step: first-order training ignores how a step changes the next gradient, and so
+would make that step worse. Untrained, the gate is 0. The shipped weights were trained with the numbers in this file.
+
+D is the number of coordinates, and the lanes are the starts, which lie along the last axis.
 """
 
 from typing import NamedTuple
@@ -21,7 +23,7 @@ from psagml.optim.lstm import CoordinateLstm, LstmParams, apply_network
 from psagml.optim.multistart import LaneRule
 from psagml.optim.transforms import as_real_vector
 
-KINDS = 7  # of coordinate, at most
+KINDS = 7  # the most kinds of coordinate that the network can tell apart
 _NETWORK = CoordinateLstm(hidden=8, outputs=1)
 _FEATURES = 6 + KINDS
 _INPUT_DEVIATION = 0.4  # of the untrained input weights, which keeps the gates off saturation
@@ -109,7 +111,7 @@ def corrected_adam(
 def corrected_adam_optimizer(
     params: LstmParams, learning_rate: float, decays: tuple[float, float]
 ) -> optax.GradientTransformation:
-    """The same rule as an optax optimizer of any pytree: one start, one kind of coordinate, and no bounds."""
+    """`corrected_adam` as an optax optimizer of any pytree, with one start, one kind of coordinate and no bounds."""
 
     def init(point: PyTree) -> CorrectedAdamState:
         return _blank_state(as_real_vector(point, point)[0][:, None])

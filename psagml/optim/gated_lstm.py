@@ -56,7 +56,16 @@ def _features(
     progress: Float[Array, ""],
     budget: Float[Array, ""],
 ) -> Float[Array, "features D"]:
-    """What the network reads of each coordinate, and of the whole run. Each is scaled to lie about between -1 and 1."""
+    """The network's inputs: three for each coordinate, and four for the whole run. Each lies about between -1 and 1.
+
+    Args:
+        direction: Minus the gradient, over its running root mean square.
+        last_move: The point's last change.
+        relative_square: The squared gradient, over the mean of all coordinates' running mean squares.
+        count: The number of this step, from 1.
+        progress: The share of the steps that has been taken.
+        budget: The number of steps in the whole run.
+    """
     # Only the last move's direction is read. With a width of 1 that is a sign, so no true derivative is lost.
     last_move = jax.lax.stop_gradient(last_move)
     agreement = _dot(direction, last_move) * jax.lax.rsqrt(_dot(last_move, last_move) + _TINY)

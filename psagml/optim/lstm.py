@@ -43,6 +43,7 @@ class CoordinateLstm(nn.Module):
     def __call__(
         self, memory: Memory, features: Float[Array, "features D"]
     ) -> tuple[Memory, Float[Array, "outputs D"]]:
+        """The next memory and the readouts, after one step of the cell."""
         rows = 4 * self.hidden  # for the three gates and the candidate
         input_init = nn.initializers.normal(self.input_scale / len(features) ** 0.5)
         input_kernel = self.param("input_kernel", input_init, (rows, len(features)))  # the paper's W

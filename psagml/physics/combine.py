@@ -27,7 +27,7 @@ def _user_axes(whole: Shape, in_slot: Shape) -> list[int]:
 
 
 def _with_slot_bounds(problem: Problem, slot: Problem, user: Int[Array, ""]) -> Problem:
-    """Each bound holds in each slot. A bound on the rates is K times as high there, since the slot is that short."""
+    """`slot` with the problem's bounds. Those on rates are K times as high, since a slot has 1/K of the time."""
     whole_shapes, slot_shapes, limits = infer_shapes(problem).metrics, infer_shapes(slot).metrics, {}
     for bound in bounds_of(problem):
         shape = whole_shapes[bound.metric]

@@ -93,7 +93,7 @@ def checked_metrics(
 
     Args:
         taken: The names that a new metric may not reuse.
-        special: The names with which this hook may change the model, and the shape that each must have.
+        special: The metrics that change the model itself, such as `noise`, with the shape that each must have.
     """
     metrics: Metrics = {}
     for name, given in returned.items():
@@ -112,6 +112,7 @@ def checked_metrics(
 
 
 def _counts_time_shares(problem: Problem, system: System) -> bool:
+    """Whether the rates that this system's hooks take and return are already multiplied by the time shares."""
     return problem.surface.time_share is not None and bool(system.applies_time_shares)
 
 

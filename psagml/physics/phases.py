@@ -19,7 +19,8 @@ from psagml.physics.shapes import infer_shapes
 from psagml.physics.slots import SLOT_COEFFICIENTS
 
 _REFERENCE_SHARE = 0.1  # of the largest magnitude. A fainter entry's phase differs too much from search to search
-# A sign is chosen so that the reference lies within 90° of this phase, in radians. No grid of phases meets that edge.
+# A sign is chosen so that the reference lies within 90° of this phase, in radians. No phase of a grid is exactly 90°
+# from it, so rounding cannot flip the sign.
 _SIGN_DIRECTION = 1.0
 
 
@@ -53,6 +54,7 @@ def _standard_beams(beams: Complex[np.ndarray, "*batch Nt columns"]) -> Complex[
 
 
 def _with_standard_beams(problems: Problem, designs: Design) -> Design:
+    """The designs with W and every further beam in the convention."""
     by_user = designs.W.reshape(len(designs.W), problems.antennas, problems.users, -1).swapaxes(1, 2)
     W = _shaped_like(_standard_beams(by_user).swapaxes(1, 2), designs.W)
     further = {}
@@ -121,6 +123,7 @@ def _standard_surface(
 
 
 def _with_standard_surfaces(problems: Problem, designs: Design) -> Design:
+    """The designs with v_t and v_r in the convention, in each realization and, under `oma`, each user's slot."""
     reflects, has_direct_link = _receivers(problems)
     user_of_row = np.arange(reflects.shape[1]) // problems.user_antennas
     is_listener = np.arange(reflects.shape[1]) >= problems.rows

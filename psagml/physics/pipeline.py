@@ -19,7 +19,7 @@ _LEAST_TOTAL = 1e-30  # keeps shares that are all 0 from dividing by 0
 
 
 class Stages(NamedTuple):
-    """The metrics, with what the checks of a user's system need to know of the way to them."""
+    """A design's metrics, with the intermediate results that the checks of a user's system need."""
 
     metrics: Metrics
     heard: Reception | None  # None for users with several antennas
@@ -34,7 +34,7 @@ def run_stages(
     under_error: bool = False,
     powers: Float[Array, "receivers beams"] | None = None,
 ) -> Stages:
-    """As `measure`, with the results of the stages on the way."""
+    """The metrics of `measure`, which describes the arguments, with some intermediate results."""
     variable_names = [name for name, space in spaces.items() if space.reported]
     changes = hooks.changes_by_systems(problem, design, variable_names)
     metrics = changes.metrics | transmit.transmit_metrics(problem, design)
@@ -78,7 +78,7 @@ def measure(
         design: A design whose `beams` are filled in, by `transmit.with_beams`.
         amplitudes: The result of `propagate.amplitudes_of`, if the caller has a quicker way to it.
         under_error: Whether each user also hears as noise the mean power that the channel error lets through.
-        powers: The squares of the amplitudes, if the caller has them too.
+        powers: |amplitudes|², if the caller has them too.
     """
     return run_stages(problem, spaces, design, amplitudes, under_error, powers).metrics
 

@@ -14,7 +14,8 @@ from psagml.physics.shapes import infer_shapes
 from psagml.physics.slots import SLOT_COEFFICIENTS
 from psagml.physics.transmit import slot_powers
 
-# No tolerance can be relative to a cap of 0, and floating point gives no exact null. So such a cap stands for:
+# No tolerance can be relative to a cap of 0, and floating point gives no exact null. So such a cap stands for a small
+# amount, which depends on the kind of metric.
 _RATES = ("rates", "leakage", "common_rate")
 _ZERO_RATE = TOLERANCE  # bit/s/Hz
 _ZERO_RECEIVED = TOLERANCE  # of the noise power
@@ -97,6 +98,7 @@ class Violation(NamedTuple):
 
 
 def _broken(amounts: Mapping[str, Float[np.ndarray, "B ..."]]) -> list[Violation]:
+    """The constraints that some realization breaks by more than the tolerance, from the amounts for each."""
     found = []
     for constraint, amount in amounts.items():
         worst = amount.reshape(len(amount), -1).max(1)
@@ -109,7 +111,10 @@ def _broken(amounts: Mapping[str, Float[np.ndarray, "B ..."]]) -> list[Violation
 def surface_violations(
     problems: Problem, v_t: np.ndarray, v_r: np.ndarray, variables: Variables | None = None
 ) -> list[Violation]:
-    """The surface's constraints that a batch of coefficients breaks by more than the tolerance."""
+    """The surface's constraints that a batch of coefficients breaks by more than the tolerance.
+
+    `v_t` and `v_r` are (B, N). Under `oma`, each time slot's own coefficients are checked instead, from `variables`.
+    """
     if problems.in_slots:
         v_t, v_r = ((variables or {})[name] for name in SLOT_COEFFICIENTS)
     v = np.stack([v_t, v_r], axis=-2).astype(complex)

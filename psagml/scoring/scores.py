@@ -44,8 +44,8 @@ def _solution(
     """The design with its scores.
 
     Args:
-        spent: Each power that the budget limits.
-        allowed: Whether the constraints hold that the metrics do not show.
+        spent: The transmit power in each time slot. Each must be within the budget.
+        allowed: Whether the remaining constraints hold, such as the limits on the systems' variables.
     """
     value = objective_of(problem).formula(judged_metrics(metrics), Terms(xp, problem.weights, problem.circuit_power))
     rates = metrics["rates"]

@@ -40,12 +40,12 @@ def has_user_code(problem: Problem) -> bool:
 
 
 def value_at(problem: Problem, metrics: Metrics) -> Array:
-    """The objective's value at these metrics, with 1 for the weights and the circuit power, which no user's reads."""
+    """The objective's value at these metrics. The weights and the circuit power are 1: no user's code reads them."""
     return objective_of(problem).formula(metrics, Terms(jnp, jnp.ones(problem.users), 1.0))
 
 
-def _with_slope(function: PyTree, argument: PyTree) -> PyTree:
-    """The result and its slope, in which a custom derivative shows."""
+def _with_slope(function: Callable[..., PyTree], argument: PyTree) -> PyTree:
+    """The function's result and a vector-Jacobian product, so that an edit to a custom derivative changes the trace."""
     result, pull_back = jax.vjp(function, argument)
     return result, [slope for slope in jax.tree.leaves(pull_back(result)) if slope.dtype != jax.dtypes.float0]
 
@@ -141,7 +141,7 @@ def user_code_digest(problem: Problem) -> str | None:
 
 
 def digest_of_function(function: Callable[..., PyTree], *arguments: PyTree) -> str | None:
-    """The same for any function, on arguments of these shapes and types."""
+    """A digest of what a function computes on arguments of these shapes and types, or None as in `user_code_digest`."""
     return _digest_of_program(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments), "")
 
 

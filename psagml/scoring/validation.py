@@ -187,7 +187,10 @@ def weak_channel_warning(problems: Problem) -> str | None:
 
 
 def _many_users_warning(problems: Problem) -> str | None:
-    """A system needs the general search, whose work grows with the cube of the users, and so does NOMA's memory."""
+    """A warning that a system with this many users will be slow, or None.
+
+    A system needs the general search, whose work grows with the cube of the number of users. So does NOMA's memory.
+    """
     if not problems.systems or problems.in_slots or problems.users <= _MANY_USERS:
         return None
     return (
@@ -212,5 +215,5 @@ def warnings_about(problems: Problem, weak: bool = True) -> list[str]:
 
 
 def unserved(rates: Float[np.ndarray, "*batch K"]) -> Int[AnyArray, "*batch"]:
-    """How many users of each realization get at most 1% of its best user's rate."""
+    """How many users of each realization get at most 1% of the best user's rate."""
     return (rates <= _UNSERVED_SHARE * rates.max(-1, keepdims=True)).sum(-1)

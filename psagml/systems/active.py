@@ -48,14 +48,16 @@ class Active(System):
             raise InputError(f"surface_noise_power must not be negative, but is {np.min(self.surface_noise_power):g}")
 
     def variables(self, problem: Problem) -> dict[str, Space]:
-        """The gains start at the most that the bounds would allow if the base station sent evenly in all directions."""
-        most_gain, most_each, most_in_all = ((problem.at_most or {}).get(name, np.inf) for name in _LIMITS)
+        """The elements' power gains, (N,).
+
+        They start at the most that the bounds would allow if the base station sent evenly in all directions.
+        """
+        most_gain, most_per_element, most_total = ((problem.at_most or {}).get(name, np.inf) for name in _LIMITS)
         arriving = problem.power * abs2(problem.G).mean(1) + self.surface_noise_power + _TINY
-        affordable = jnp.minimum(most_each / arriving, most_in_all / arriving.sum())
+        affordable = jnp.minimum(most_per_element / arriving, most_total / arriving.sum())
         first_gains = jnp.clip(jnp.minimum(most_gain, affordable), *_FIRST_GAINS)
-        return {
-            "gain": Gain(first_gains, jnp.where(affordable > 0, most_gain, 0))
-        }  # a cap of 0 switches an element off
+        largest_gains = jnp.where(affordable > 0, most_gain, 0)  # a cap of 0 switches an element off
+        return {"gain": Gain(first_gains, largest_gains)}
 
     def metrics(self, problem: Problem, design: Design) -> dict[str, Array]:
         gain = abs2(design.v_t) + abs2(design.v_r)

@@ -46,7 +46,8 @@ class Noma(System):
         groups: An integer for each user. By default there is one group.
         order: The order, if it is not to be searched.
         pairing: "strong-weak" pairs the strongest user with the weakest, and so on inwards, by the amplitude that a
-            surface set for each alone could bring. The metric `pairs` then gives the groups. `groups` takes it too.
+            surface set for each alone could bring. The metric `pairs` then gives the groups.
+            `groups="strong-weak"` means the same.
     """
 
     name = "noma"
@@ -72,6 +73,7 @@ class Noma(System):
             raise InputError(f"order must list each of the {problem.users} users once, counting from 0")
 
     def _groups(self, problem: Problem) -> Int[Array, " K"]:
+        """The number of each user's group. A pairing joins the i-th weakest user with the i-th strongest."""
         if self.pairing is None:
             return jnp.zeros(problem.users, int) if self.groups is None else self.groups
         rank = jnp.argsort(jnp.argsort(_strengths(problem)))
@@ -90,7 +92,8 @@ class Noma(System):
 
     def decode(self, problem: Problem, design: Design, heard: Reception, rates: Float[Array, " K"]) -> dict[str, Array]:
         decodes = self._decodes(problem, design)
-        # Entry (j, k) is all that disturbs message k at user j: the messages that are not yet cancelled, and the floor.
+        # Entry (j, k) is all that disturbs message k at user j: the messages that are not yet cancelled, and
+        # `heard.floor`, which has the noise.
         disturbance = jnp.where(decodes[None], 0, heard.signals[:, None]).sum(2) + heard.floor[:, None]
         metrics = {"rates": bits_per_use(design.least(heard.signals / disturbance, where=decodes, axis=0))}
         if self.pairing is not None:

@@ -33,6 +33,7 @@ class RateSplitting(System):
         return {"W_common": Beams(cancelled=True), "common_rates": Simplex(problem.users, total="common_rate")}
 
     def decode(self, problem: Problem, design: Design, heard: Reception, rates: Float[Array, " K"]) -> dict[str, Array]:
+        """The common stream's rate, and each user's private rate (`rates`) plus its share of the common one."""
         common_sinr = heard.cancelled["W_common"][:, 0] / (heard.signals.sum(1) + heard.floor)
         return {
             "common_rate": bits_per_use(design.least(common_sinr)),

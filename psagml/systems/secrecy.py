@@ -33,10 +33,10 @@ class Secrecy(System):
     def check(self, problem: Problem) -> None:
         if not problem.listeners:
             raise InputError("the system secrecy needs listeners: L_t, L_r or L_d, or --listeners-t or --listeners-r")
-        if not self._listening(problem.listeners).any():
+        if not self._is_eavesdropper(problem.listeners).any():
             raise InputError("eavesdroppers names no listener")
 
-    def _listening(self, listeners: int) -> Bool[np.ndarray, " E"]:
+    def _is_eavesdropper(self, listeners: int) -> Bool[np.ndarray, " E"]:
         """Whether each listener eavesdrops."""
         chosen = np.ravel(range(listeners) if self.eavesdroppers is None else self.eavesdroppers)
         if chosen.dtype == bool and len(chosen) == listeners:
@@ -50,6 +50,6 @@ class Secrecy(System):
         interference = jnp.where(np.eye(problem.users, dtype=bool)[None], 0, heard.overheard[:, None]).sum(2)
         sinr = heard.overheard / (interference + heard.listener_floor[:, None])
         # The largest is taken before the logarithm, whose slope would favour the nulls that are already deep.
-        largest_sinr = -design.least(-sinr, where=self._listening(problem.listeners)[:, None], axis=0)
+        largest_sinr = -design.least(-sinr, where=self._is_eavesdropper(problem.listeners)[:, None], axis=0)
         leakage = bits_per_use(largest_sinr)
         return {"leakage": leakage, "rates": design.positive(rates - leakage)}

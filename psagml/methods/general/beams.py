@@ -99,7 +99,7 @@ class BeamScales(NamedTuple):
     def of(
         cls, problem: Problem, layout: BeamLayout, G: Complex[Array, "N Nt"], receivers: Receivers, gains: Array
     ) -> "BeamScales":
-        """For the channels at unit power and noise, and the elements' typical gains."""
+        """The scales, from the channels at unit power and noise and from the elements' typical gains, (N,)."""
         # The SNR that each row would have with the surface set for it alone.
         snr = (jnp.abs(receivers.H) * jnp.sqrt(gains * abs2(G).sum(1))[None]).sum(1) ** 2
         if problem.surface.mode == "none":
@@ -115,6 +115,7 @@ class BeamScales(NamedTuple):
 
 
 def _antenna_scales(problem: Problem) -> Float[Array, " Nt"] | None:
+    """`BeamScales.antennas`: the factor on each antenna's row of the beams, or None if no bound caps them."""
     at_most = problem.at_most or {}
     if "antenna_power" not in at_most and "transmit_power" not in at_most:
         return None
@@ -158,7 +159,10 @@ def _basis(
     log_weights: Float[Array, "receivers lanes"],
     powers: Float[Array, "beams lanes"],
 ) -> _Basis:
-    """A user's weight is relative to the mean power of its streams, and a listener's to that of all beams."""
+    """B and D of the module's docstring, for the composite rows C.
+
+    A user's weight is relative to the mean power of its streams, and a listener's to that of all beams.
+    """
     counts = layout.owned | ~layout.is_user[:, None]
     averaging = np.broadcast_to((counts / counts.sum(1, keepdims=True))[..., None], (*counts.shape, powers.shape[1]))
     mean_powers = lanes.total(lanes.scaled(jnp.asarray(averaging, powers.dtype), powers[None]), 1)[:, 0]
@@ -206,7 +210,7 @@ def directions_for(
 ) -> Blocks:
     """The blocks `mixing` and `free` at which one start has these beams, given its other blocks.
 
-    With F for the beams themselves and X for what is heard of them, the two terms in D cancel.
+    It takes the beams' directions as F, and chooses X so that D̂ X = D B F. Then D̂ X + (I − D B) F is just F.
     """
     one_lane = jax.tree.map(lambda block: block[..., None], blocks)
     basis = _basis(layout, scales, C, one_lane["weights"], beam_powers(layout, scales, one_lane))

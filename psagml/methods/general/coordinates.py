@@ -31,7 +31,7 @@ from psagml.optim.multistart.landscape import Points
 from psagml.physics.hooks import spaces_of
 from psagml.physics.transmit import further_beams
 
-KINDS = Strides._fields  # of block
+KINDS = Strides._fields  # the kinds of block
 _LOG_POWER_RANGE = 40.0  # some 170 dB either way
 _LOG_WEIGHT_RANGE = 25.0  # enough for a null at any SNR that float32 can hold
 _TINY = 1e-37  # keeps the slope of a root finite
@@ -54,7 +54,7 @@ class Parts(NamedTuple):
 
     beams: Float[Array, "2 Nt beams *lanes"]
     v: Float[Array, "4 N *lanes"]
-    variables: dict[str, Array]  # those that are searched, but for the gains
+    variables: dict[str, Array]  # those that are searched, except the gains, which are already in v
 
 
 class Coordinates:
@@ -116,7 +116,7 @@ class Coordinates:
 
     @functools.cached_property
     def blocks(self) -> dict[str, Block]:
-        """In their order in the flat vector."""
+        """The blocks by name, in their order in the flat vector. `beams.py` says what the beams' five mean."""
         (receivers, beams), strides, antennas = self.layout.owned.shape, self.tuning.strides, self.problem.antennas
         blocks = {} if self.surface is None else {"surface": Block(self.surface.shape, strides.surface)}
         blocks["weights"] = Block((receivers,), strides.weights, (-_LOG_WEIGHT_RANGE, _LOG_WEIGHT_RANGE))
@@ -153,6 +153,7 @@ class Coordinates:
         return jnp.concatenate(parts)
 
     def _limit(self, end: int) -> Float[Array, "coordinates 1"]:
+        """Each coordinate's lower limit if `end` is 0, and its upper limit if `end` is 1."""
         blocks = self.blocks.values()
         return jnp.concatenate([jnp.full((one.size, 1), one.limits[end] / one.stride, self.dtype) for one in blocks])
 
@@ -216,7 +217,7 @@ class Coordinates:
         return Parts(beams, v, variables), lanes.product(C, beams)
 
     def _beams(self, C: Float[Array, "2 receivers Nt lanes"], blocks: Blocks) -> Float[Array, "2 Nt beams lanes"]:
-        """Those that are not fixed share what the fixed ones leave of the budget."""
+        """The beams at a budget of 1. Those that are not fixed share the power that the fixed ones leave."""
         widths = {"W": self.problem.columns} | {name: one.columns for name, one in further_beams(self.spaces).items()}
         is_fixed = np.repeat([name in self.fixed for name in widths], list(widths.values()))
         if not is_fixed.any():

@@ -67,7 +67,7 @@ def gain_of(problem: Problem, metrics: Metrics, sharpness: Float[Array, ""] | No
 
 
 def _metrics_read_by(function: Callable[[Metrics], Array], metrics: Metrics) -> Metrics:
-    """Those that the function uses. The others then cost a step nothing, and their slopes cannot spoil it."""
+    """The metrics that the function uses. The others then cost a step nothing, and their slopes cannot spoil it."""
     program = jax.make_jaxpr(function)(metrics).jaxpr
     used = {id(operand) for equation in program.eqns for operand in equation.invars} | set(map(id, program.outvars))
     inputs = zip(sorted(metrics), program.invars, strict=True)  # JAX flattens a dict in the order of its keys

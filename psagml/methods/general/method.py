@@ -75,7 +75,11 @@ class General(LearnsInGeneralSearch):
         return self.search(key, problem, start)
 
     def can_hold(self, problem: Problem, name: str) -> bool:
-        """Anything but the design of time slots, or shares of a metric, which the rest would have to make room for."""
+        """Whether it can keep this part of a design fixed.
+
+        It can hold nothing under `oma`. Nor can it hold shares of a metric, such as `common_rates`, since their total
+        moves with the rest of the design.
+        """
         return not problem.in_slots and name not in infer_shapes(problem).shares_of_metrics
 
     def find_with_fixed(self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed) -> SearchResult:
@@ -89,7 +93,13 @@ class General(LearnsInGeneralSearch):
         held: Complex[Array, "2 N"] | None = None,
         fixed: Fixed | None = None,
     ) -> SearchResult:
-        """The design for a prepared problem. `held` and `fixed` are as for `Coordinates`."""
+        """The design for a prepared problem, not yet scored.
+
+        Args:
+            start: An earlier design to carry on from, or None for a full search.
+            held: Passive coefficients at which the surface stays. Any gains are still searched.
+            fixed: The parts of the design that the user holds, by name.
+        """
         if problem.in_slots:
             each = for_each_slot(functools.partial(self._in_slot, key, held), problem, start)
             return SearchResult(joined_design(each.design), matmul(problem.weights, each.history) / problem.users)

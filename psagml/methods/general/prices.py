@@ -37,13 +37,13 @@ class _Iterates(NamedTuple):
 
 
 def zero_for_each(flags: Bool[Array, ""], dtype: DTypeLike) -> Float[Array, ""]:
-    """0. Unlike a constant it is batched under `vmap`, where a shared 0 would get the sum of all the batch's slopes."""
+    """A zero that is batched like `flags` under `vmap`. A constant would get the sum of all the batch's slopes."""
     return jnp.where(flags, jnp.zeros((), dtype), 0)
 
 
 @jax.custom_vjp
 def _slope_alone(value: Array, is_known: Array) -> Array:
-    """0, with the value's slope. Where that is not known, using it gives NaN."""
+    """A zero whose derivative is that of `value`. Unless `is_known`, any use of the derivative gives NaN."""
     return zero_for_each(is_known & (value > 0), value.dtype)
 
 
@@ -90,9 +90,9 @@ def priced(
     moves_surface: bool,
     hold: Callable[[Array], Array],
 ) -> Float[Array, ""]:
-    """0, with the slope that the optimised value has in the problem and in what is fixed.
+    """A zero whose derivative, in the problem and in what is fixed, is that of the optimised value.
 
-    It is NaN for a design that is not feasible.
+    The derivative is NaN for a design that is not feasible.
 
     Args:
         moves_surface: Whether the method optimised the surface.

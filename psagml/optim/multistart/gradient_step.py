@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jaxtyping import Array, Float
 
 from psagml.aliases import PyTree
@@ -20,11 +21,11 @@ class Population(NamedTuple):
 
     Attributes:
         points: Where each start is.
-        rule_state: The update rule's.
-        multipliers: The augmented Lagrangian's, for each bound.
+        rule_state: The state of the update rule.
+        multipliers: The augmented Lagrangian's multiplier for each bound.
         scales: Each bound's `lagrangian.scale_of`. It is 0 until the first reading.
         value: At the last reading: the objective, or the common margin in a stage that seeks that.
-        unit: Of that value.
+        unit: The scale of that value; see `Reading.unit`.
         cost: What the bounds took off that value, in its unit.
     """
 
@@ -73,6 +74,7 @@ def excesses(landscape: Landscape, reading: Reading, scales: Float[Array, "bound
 
 
 def _penalties(landscape: Landscape, now: StepSettings) -> Float[Array, "bounds lanes"]:
+    """The augmented Lagrangian's ρ for each bound and start, times the leniency where the bound is `cheap`."""
     is_cheap = np.broadcast_to(landscape.cheap, (len(landscape.limits), 1))
     return jnp.where(is_cheap, now.leniency, 1) * now.penalty[None]
 
@@ -102,14 +104,19 @@ def _pull_to_choices(discrete: DiscreteChoices, points: Points, gradient: Points
 
 
 def _optax_moves(
-    landscape: Landscape, rule: PyTree, gradient: Points, population: Population, now: StepSettings
+    landscape: Landscape,
+    rule: optax.GradientTransformation,
+    gradient: Points,
+    population: Population,
+    now: StepSettings,
 ) -> tuple[Points, PyTree]:
+    """The moves and the next state of an optax optimizer, which runs on each start alone."""
+
     def of_lane(gradient: Array, one: Population, penalty: Array, margin: Array) -> tuple[Array, PyTree]:
         def merit_at(point: Array) -> Array:
             points, alone, penalties, margins = jax.tree.map(lambda x: x[..., None], (point, one, penalty, margin))
-            return assess(landscape, points, alone, now._replace(penalty=penalties, margin=margins)).merit(alone.unit)[
-                0
-            ]
+            found = assess(landscape, points, alone, now._replace(penalty=penalties, margin=margins))
+            return found.merit(alone.unit)[0]
 
         return optax_update(rule, gradient, one.rule_state, one.points, (one.value, one.unit, one.cost), merit_at)
 
@@ -117,7 +124,10 @@ def _optax_moves(
 
 
 def step(landscape: Landscape, rule: Rule, population: Population, now: StepSettings) -> tuple[Population, StepRecord]:
-    """The population after one step, and what was found before it. To meta-training, the gradient is a constant."""
+    """The population after one step, and what was found at its points before the step.
+
+    Meta-training does not differentiate through the gradient, so its meta-gradient is of first order.
+    """
     constant = jax.lax.stop_gradient(population)
 
     def total_loss(points: Points) -> tuple[Array, Assessment]:

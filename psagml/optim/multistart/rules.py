@@ -103,7 +103,8 @@ def as_optax_rule(given: object) -> optax.GradientTransformation:
     error = _trial_error(given)
     if error is None:
         return given
-    without_extras = optax.GradientTransformation(given.init, given.update)  # `sam` claims to take them, and does not
+    # Some optimizers, such as optax's `sam`, claim to take extra keywords and do not.
+    without_extras = optax.GradientTransformation(given.init, given.update)
     if _trial_error(without_extras) is None:
         return without_extras
     name = getattr(given.update, "__qualname__", "").partition(".")[0] or "that was given"
