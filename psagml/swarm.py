@@ -29,6 +29,7 @@ _PAPER = Coefficients()
 
 
 def _checked_box(lower: ArrayLike, upper: ArrayLike) -> tuple[Float[AnyArray, " D"], Float[AnyArray, " D"]]:
+    """The box's two corners as vectors, once their shapes and any known values make sense."""
     is_known = is_concrete((lower, upper))
     xp = np if is_known else jnp  # NumPy keeps constants checkable inside a trace
     bounds = [xp.asarray(lower), xp.asarray(upper)]
@@ -48,6 +49,7 @@ def _checked_box(lower: ArrayLike, upper: ArrayLike) -> tuple[Float[AnyArray, " 
 
 
 def _checked_starts(start: ArrayLike, lower: AnyArray, upper: AnyArray, particles: int) -> Float[Array, "starts D"]:
+    """The given positions as rows, once they fit the box and the number of particles."""
     given = np.asarray(start) if is_concrete(start) else jnp.asarray(start)
     if given.ndim not in (1, 2) or given.shape[-1:] != lower.shape or np.iscomplexobj(given):
         raise InputError(f"start must be real, of shape {lower.shape} or (S, {len(lower)}), not {given.shape}")
@@ -60,6 +62,8 @@ def _checked_starts(start: ArrayLike, lower: AnyArray, upper: AnyArray, particle
 
 
 def _scored(state: State, fitness: Fitness) -> State:
+    """The state with its positions scored by the user's fitness, which must give one real number."""
+
     def checked_fitness(position: Array) -> Array:
         value = jnp.asarray(fitness(position))
         if value.shape or jnp.iscomplexobj(value):

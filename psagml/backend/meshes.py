@@ -94,7 +94,7 @@ def _varying_axes(tree: PyTree) -> set[Hashable]:
 
 
 def varying_like(tree: Result, others: PyTree) -> Result:
-    """The tree, with each array typed as differing between the devices wherever one of the others does."""
+    """The tree, with each array typed as varying along every mesh axis along which one of `others` varies."""
     axes = _varying_axes(others)
     if not axes:
         return tree
@@ -111,8 +111,9 @@ mlir.register_lowering(_unvary, lambda context, array: [array])
 def on_each_device(search: Callable[..., Result], *args: PyTree) -> Result:
     """Call a function that neither communicates nor is differentiated, and that is given all it reads as arguments.
 
-    `shard_map` refuses a loop that begins with a constant and ends with a device's own value. So inside the function
-    nothing is typed as a device's own, and its result is typed as all its arguments together are.
+    Inside `shard_map`, an array's type says whether it varies between the devices. JAX refuses a loop whose state
+    begins as a constant and then varies. So the function gets its arguments typed as not varying, and its result is
+    typed as varying wherever an argument does.
     """
     if not _varying_axes(args):
         return search(*args)

@@ -77,7 +77,11 @@ def _require_same_device(what: str, ends: Mapping[str, tuple[DrJitArray, Antenna
 
 
 def _directions_and_phase_steps(paths: Paths, receives: bool, neighbour: int) -> Float[np.ndarray, "paths 4"]:
-    """Return each path's direction at the surface, and its phase step from element 0 to `neighbour`, in turns."""
+    """Return each path's direction at the surface, and its phase step from element 0 to `neighbour`, in turns.
+
+    A row holds x, y and z of the unit direction, and then the step. `receives` says whether the surface is the link's
+    receiver. Paths that are too weak, or whose step may have wrapped round, are left out.
+    """
     gains = np.array(paths.a[0]) + 1j * np.array(paths.a[1])
     at_first = gains[:, 0, :, 0]
     if receives:
@@ -167,6 +171,7 @@ def _check_links_agree(links: Mapping[str, Paths], sides: Mapping[str, Paths]) -
 
 
 def _warn_of_near_field(G: Paths, sides: Mapping[str, Paths]) -> None:
+    """Warn of the links whose paths are plane waves although they lie in the surface's near field."""
     at_surface = {"G": (G, G.rx_array)} | {name: (paths, paths.tx_array) for name, paths in sides.items()}
     near = [name for name, (paths, array) in at_surface.items() if wavefronts.is_too_near(paths, array)]
     if near:

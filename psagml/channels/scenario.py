@@ -289,7 +289,10 @@ class Scenario:
         return [getattr(self, name) for name in names]
 
     def _is_set(self, name: str, is_jax_copy: bool) -> bool:
-        """Return whether the caller moved this setting from its default."""
+        """Return whether the caller moved this setting from its default.
+
+        A tracer's value is unknown. It counts as set, unless JAX has rebuilt the whole scenario (`is_jax_copy`).
+        """
         value, default = getattr(self, name), _DEFAULTS[name]
         if default is None:
             return value is not None

@@ -83,6 +83,7 @@ def _fixed_parts(args: Namespace, source: Source) -> Given:
 
 
 def solve(args: Namespace, team: Team) -> None:
+    """Run `psagml solve`: solve every realization with one method, print a summary, and write any result file."""
     if args.out is None and args.history:
         raise InputError("--history needs --out, where it is stored")
     if args.out is not None and team.leads:
@@ -116,6 +117,7 @@ def solve(args: Namespace, team: Team) -> None:
 
 
 def channels(args: Namespace, team: Team) -> None:
+    """Run `psagml channels`: draw the scenario's channels, and write them to a file."""
     check_output(args.out)
     scenario, count = inputs.scenario_of(args), inputs.realizations_of(args, flags.REALIZATIONS)
     for name, array in arrays(sample_many(inputs.key_of(args), scenario, 1)).items():
@@ -127,6 +129,7 @@ def channels(args: Namespace, team: Team) -> None:
 
 
 def dataset(args: Namespace, team: Team) -> None:
+    """Run `psagml dataset`: write channels beside their designs, in shards for training and for testing."""
     require_count("--train", args.train, 0)
     require_count("--test", args.test, 0)
     require_count("--train plus --test", args.train + args.test)
@@ -161,6 +164,7 @@ def _training_data(args: Namespace, method: str, count: int) -> PyTree:
 
 
 def train(args: Namespace, team: Team) -> None:
+    """Run `psagml train`: meta-train a method, print its held-out scores, and write its weights."""
     check_writable(args.out, [*args.channels, args.checkpoint])
     ((name, method),) = inputs.methods_of(args, [args.method] if args.method else None, ["psa-gml"]).items()
     count = inputs.realizations_of(args, training.SCENARIO_REALIZATIONS)

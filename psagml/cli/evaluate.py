@@ -145,6 +145,7 @@ def _miscounted_orders(problems: Problem, design: StoredDesign) -> Iterator[str]
 
 
 def _broken_constraints(problems: Problem, design: StoredDesign, solutions: Solution) -> list[str]:
+    """Return a phrase for each constraint or bound that the designs break."""
     broken = [
         f"{violation.constraint}, in {violation.realizations} of {len(design.W)} realizations, "
         f"by up to {violation.amount:.4g} (realization {violation.realization}, counting from 0)"

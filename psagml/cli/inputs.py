@@ -220,14 +220,13 @@ def _with_checkpoint(method: Method, trained: Learned) -> Method:
     """Return the method with the checkpoint's weights and settings, if it has the same network."""
     if not isinstance(method, Learned) or method.network != trained.network:
         return method
-    shared = {field.name for field in dataclasses.fields(method)} & {
-        field.name for field in dataclasses.fields(trained)
-    }
+    own_settings = {field.name for field in dataclasses.fields(method)}
+    shared = own_settings & {field.name for field in dataclasses.fields(trained)}
     return dataclasses.replace(method, **{name: getattr(trained, name) for name in shared})
 
 
 def _named_methods(names: Sequence[str]) -> dict[str, Solver]:
-    """Return the method of each name, which is its label too."""
+    """Return the methods by name. A name such as `module:function` is imported."""
     if len(set(names)) < len(names):
         raise InputError(f"a method appears twice in {', '.join(names)}; from Python, label each in a dict")
     return {name: imported_method(name) if ":" in name else resolve(name) for name in names}

@@ -96,10 +96,16 @@ def read_design(
 ) -> StoredDesign:
     """Read W, v_t, v_r and the systems' variables for these problems. Unneeded coefficients may be absent.
 
-    `required` has the names that the file must hold, if not all that the problems need.
+    Args:
+        path: The file.
+        problems: The batch that the designs must fit.
+        rename: For each part that is stored under another name, the file's variable.
+        batch_axis: Where `--batch-axis` says that the realizations are, or None.
+        required: The parts that the file must hold. By default, all that the problems need.
     """
     count = fields.realizations(problems)
     own_variables = infer_shapes(problems).variables
+    # A core is a part's shape in one realization.
     cores = {name: tuple(problems.sizes[axis] for axis in declared(Solution)[name].axes) for name in DESIGN}
     cores |= {name: blank.shape for name, blank in own_variables.items()}
     with opened(path) as container:

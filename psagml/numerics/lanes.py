@@ -141,7 +141,7 @@ applied.defvjp(_applied_forward, _applied_backward)
 
 @jax.jit
 def _product(left: Array, right: Array) -> Array:
-    """L R = Re(L) R + Im(L) (i R)."""
+    """`product` without its custom derivative, as L R = Re(L) R + Im(L) (i R)."""
     _, rows, inner, lanes = left.shape
     right_for_part = (right, _times_i(right))
     if inner > MOST_UNROLLED_TERMS:

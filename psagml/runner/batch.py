@@ -73,6 +73,7 @@ def _work_and_solver(
     track: bool = False,
     given: Given = NOTHING_GIVEN,
 ) -> tuple[Work, ChunkSolver]:
+    """A run's chunks and their solver, once the method is known to suit the problem."""
     if track and given.start is not None:
         raise InputError("start has no meaning with track, where each realization starts from the one before")
     check_method(method, source.first, track or given.start is not None, given.fixed)
@@ -140,6 +141,7 @@ def _concatenated(chunks: list[Arrays]) -> Arrays:
 
 
 def _load_finished(work: Work, source: Source, chunk: range) -> Arrays | None:
+    """The chunk's saved solutions, or None if it is not finished."""
     parts = work.load(chunk)
     if parts is None:
         return None
@@ -198,7 +200,10 @@ def _solve_in_series(solver: ChunkSolver, source: Source, chunks: list[range], d
 
 
 def warn_of_nan_slopes(source: Source, solutions: Solution) -> None:
-    """It is enough to look at the design with the least rate, since such slopes arise where something is 0."""
+    """Warn if a user's hook or objective has a slope that is not finite.
+
+    It is enough to look at the design with the least rate, since such slopes arise where something is 0.
+    """
     if not has_user_code(source.first):
         return
     index = int(solutions.rates.min(1).argmin())

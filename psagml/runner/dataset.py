@@ -208,7 +208,7 @@ class DatasetWriter:
             self.on_shard(name, first + len(indices), len(realizations))
 
     def _chunk_size(self, source: Source) -> int:
-        """The same for both splits, so that they share one compiled program."""
+        """The number of realizations in a chunk. Both splits get the same, so they share one compiled program."""
         longest = max(len(split.realizations) for split in self.splits.values())
         return chunk_size(source.first, min(self.shard_size, longest))
 

@@ -123,7 +123,7 @@ def detect() -> Launch:
 
 
 def own_gpus(launch: Launch) -> list[int] | None:
-    """This process's GPU among those that it is shown, or None if they are all its own."""
+    """A list of one index: this process's GPU among the visible ones. None means that it may use them all."""
     if launch.local_rank is None or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
     counts = [len(os.environ[variable].split(",")) for variable in _VISIBLE_GPUS if variable in os.environ]

@@ -83,7 +83,7 @@ def _on_device(
 
 
 def _on_all_devices(plan: Plan, layout: PyTreeDef) -> Callable[..., Solution]:
-    """The function to compile, which takes the leaves of its arguments."""
+    """The function to compile, which solves a chunk on all devices. It takes the leaves of the pytree `layout`."""
     on_device, mesh = functools.partial(_on_device, plan), devices.mesh(plan.devices)
 
     def solve_chunk(*leaves: Array) -> Solution:

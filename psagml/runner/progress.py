@@ -64,7 +64,7 @@ class Progress:
         self._has_warned = False
 
     def claim(self, fingerprints: Sequence[str], has_user_code: bool) -> None:
-        """Note that the chunks under these fingerprints belong to a run that is to come."""
+        """Note that any chunks under these fingerprints belong to a coming run, for `warn_if_starting_over`."""
         if self._unclaimed.intersection(fingerprints):
             self._unclaimed.difference_update(fingerprints)
             self._any_run_resumes = True

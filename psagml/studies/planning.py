@@ -40,8 +40,8 @@ class Plan(NamedTuple):
 class SharedSettings(NamedTuple):
     """Settings for every curve that has a use for them and does not set them itself."""
 
-    typed: Settings = {}  # which some curve must use
-    offered: Settings = {}  # which none need use, such as a file's fields of a system
+    typed: Settings = {}  # each must be used by some curve
+    offered: Settings = {}  # these may go unused, such as a file's fields of a system
 
 
 class _CurvePoint(NamedTuple):
@@ -55,6 +55,7 @@ class _CurvePoint(NamedTuple):
 def _curve_point(
     source: Source, label: str, curve: Curve, point: Settings, shared_settings: SharedSettings, fields: list[str]
 ) -> _CurvePoint:
+    """Return one curve's channels at one point of a sweep. Its own and the swept settings replace shared ones."""
     own, cleared_by_curve = spelled_out(curve.overrides)
     swept, cleared_by_sweep = spelled_out(point)
     both = own.keys() & swept.keys()

@@ -35,6 +35,7 @@ def _legend_columns(labels: Sequence[str]) -> int:
 
 
 def _axes(ax: "Axes | None") -> "Axes":
+    """Return these axes, or new ones for None, with a light grid behind the data."""
     if ax is None:
         import matplotlib.pyplot as plt
 

@@ -273,7 +273,7 @@ def _of_model(source: Generated, settings: Settings, fields: Collection[str]) ->
         signature.bind(source.key, **arguments)
     except TypeError:
         refuse_unknown(fields)
-        return as_drawn  # which says what is missing when it is drawn from
+        return as_drawn  # drawing from it will say which argument is missing
     problem = draw(source.key, **arguments)
     if not isinstance(problem, Problem):
         raise InputError(f"a channel model must return a psagml.Problem, not {type(problem).__name__}")

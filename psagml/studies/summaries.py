@@ -88,6 +88,7 @@ def _scalar_metrics(result: Result) -> list[str]:
 
 
 def _gains(rows: Sequence[Row]) -> list[str]:
+    """Return the names of the columns that hold paired gains."""
     return [name for name in rows[0] if name.startswith("gain_over_") and f"{name}_pairs" in rows[0]]
 
 
@@ -98,7 +99,7 @@ def _percent(row: Row, column: str) -> str:
 
 
 def _time(value: float, digits: int) -> str:
-    """Designs from a file have no time."""
+    """Return a time as text. It is empty for NaN, the time of designs from a file."""
     return "" if math.isnan(value) else f"{value:.{digits}f}"
 
 

@@ -32,7 +32,7 @@ def _source_of(key: PRNGKeyArray, data_set: DataSet, realizations: int) -> Sourc
 
 
 class TrainingData:
-    """The data sets of a training, and what tells them from others.
+    """The data sets of a training, with the descriptions by which an interrupted run is found again.
 
     Args:
         key: Draws the channels of scenarios and functions.
@@ -80,7 +80,7 @@ class TrainingData:
         return contents
 
     def recipe(self) -> list[dict[str, object]]:
-        """The same as `contents`, except that a mixture goes by its key, since its digits differ between processors."""
+        """As `contents`, but a mixture is described by its key, since its channels' last bits differ by processor."""
         if self.mixture is None:
             return self.contents()
         return [{"mixture": key_words(self.mixture.key), "realizations": self.sources[0].count}]

@@ -147,6 +147,7 @@ def train(
 
 
 def _trainable(method: Solver) -> Learned:
+    """The method itself. It raises `InputError` if the method has no learned rule."""
     if is_learned(method):
         return method
     names = ", ".join(name for name, kind in METHODS.items() if is_learned(kind()))

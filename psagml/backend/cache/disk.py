@@ -36,7 +36,7 @@ def load_or_trace(
     options: CompilerOptions | None,
     devices: list[jax.Device],
 ) -> Finish:
-    """Read a program from the disk or else trace it, and return what is left to do: loading or compiling it.
+    """Read a program from the disk or else trace it, and return a function that then loads or compiles it.
 
     Args:
         description: All that decides the function's trace, apart from its arguments' shapes and types.

@@ -40,6 +40,7 @@ def program_folder() -> Path | None:
 
 
 def _heal_in_place_of_warning() -> None:
+    """Catch JAX's warning about a damaged entry, and remove that entry in place of showing it."""
     show = warnings.showwarning
 
     def heal_or_show(message: Warning | str, *args: Any, **kwargs: Any) -> None:
@@ -59,6 +60,7 @@ def _compression_library() -> types.ModuleType:
 
 
 def _is_sound(entry: Path) -> bool:
+    """Whether this file of JAX's cache can be read and decompressed."""
     library = _compression_library()
     try:
         return bool(library.decompress(entry.read_bytes()))

@@ -141,6 +141,7 @@ def _reporting_damage(path: PathLike) -> Iterator[None]:
 
 
 def _list_hdf5(path: PathLike, matlab: bool, stack: contextlib.ExitStack) -> tuple[str, dict[str, Variable]]:
+    """Return the format's name and the variables of an HDF5 or MAT v7.3 file, which `stack` keeps open."""
     import h5py
 
     from psagml.files.formats import hdf5

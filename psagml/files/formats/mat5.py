@@ -201,6 +201,7 @@ def _starts(path: PathLike, order: str) -> list[int]:
 
 
 def list_variables(path: PathLike, order: str) -> dict[str, Variable]:
+    """Return a MAT file's variables by name. `order` is its byte order, "<" or ">"."""
     latest: dict[str, dict[str, Variable]] = {}  # after save -append, the last copy of a name counts
     for start in _starts(path, order):
         location = _Location(path, order, start)

@@ -31,6 +31,7 @@ def npy_variable(open_stream: Callable[[], IO[bytes]]) -> Variable:
 
 
 def npz_variables(path: PathLike, archive: zipfile.ZipFile) -> dict[str, Variable]:
+    """Return the variables of an open .npz archive by name, from their headers."""
     variables = {}
     for member in archive.namelist():
         if not member.endswith(".npy"):

@@ -71,6 +71,7 @@ def _read_array(
 
 
 def _read_static_field(remaining: RemainingVariables, field: dataclasses.Field[PyTree], variable: str) -> PyTree:
+    """Return the value of a system's static field, as a number or an array according to its annotation."""
     value = remaining.container.load(variable)
     annotation = str(field.type)  # as text, since a user's annotation may be one that cannot be resolved
     if value.dtype.kind == "f" and "float" not in annotation and np.all(value % 1 == 0):

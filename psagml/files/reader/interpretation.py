@@ -56,7 +56,7 @@ class Interpreter:
     overrides: Mapping[str, PyTree]  # settings that replace the file's
     fallbacks: Mapping[str, PyTree]  # settings that are used only where the file has none
     reserved: Collection[str] = ()  # variables that hold listeners, bounds or a system's fields, if anything
-    tried: set[str] = dataclasses.field(default_factory=set)  # the conventions that the search has met, as flags
+    tried: set[str] = dataclasses.field(default_factory=set)  # the conventions that the search has tried, as flags
     fixed: tuple[str, ...] = ()  # the conventions that no option may change
     obstacle: tuple[Conventions, InputError] | None = None  # why the first option that failed did so
 
@@ -306,6 +306,7 @@ class Interpreter:
         return problems
 
     def _listeners_have_cells(self, given: Conventions) -> bool:
+        """Return whether a listener's channel is stored as a cell array, so that `--cells` may be meant for it."""
         listeners = [names.normalised(name) for name in LISTENERS]
         renamed = [variable for name, variable in given.rename.items() if names.normalised(name) in listeners]
         cells = [name for name, variable in self.container.variables.items() if variable.kind == "cell"]
@@ -326,9 +327,8 @@ class Interpreter:
         except AmbiguousFile as error:
             if error.options:
                 raise
-            layout.decide(
-                arrays, given.changed({"cells": None})
-            )  # an error that also arises without --cells comes first
+            # An error that also arises without --cells comes first.
+            layout.decide(arrays, given.changed({"cells": None}))
         raise InputError(f"--cells has no effect: no channel in {self.container.path} is a cell array")
 
     def interpret(self, given: Conventions) -> Interpretation:

@@ -124,6 +124,7 @@ def _read_rows(remaining: RemainingVariables, name: str, columns: int, rows: int
 
 
 def _check_flags(remaining: RemainingVariables, found: dict[str, AnyArray]) -> None:
+    """Refuse `--transpose` or `--conjugate` of an absent array, and warn if users are conjugated but not listeners."""
     given = remaining.conventions
     for flag in ("transpose", "conjugate"):
         for name in getattr(given, flag):

@@ -38,6 +38,7 @@ def _is_named(variable: str, pattern: str | re.Pattern[str]) -> bool:
 
 
 def _not_used(name: str, variable: str, system: str | None = None) -> str:
+    """Return the warning that an unused variable may be the missing `name`, with the flags that settle it."""
     if name in DBM_FLAGS and re.search("db|snr", variable.lower()):  # renamed, decibels would be read as watts
         remedy = f"give the {name} with --{DBM_FLAGS[name].replace('_', '-')}"
     elif system is not None:
@@ -108,6 +109,7 @@ def misspelt(remaining: RemainingVariables, overridden: Collection[str]) -> dict
 
 
 def _lost_imaginary_parts(interpretation: Interpretation, problems: Problem) -> Iterator[str]:
+    """Yield a warning for each channel that was read as real, while an unused variable looks like its other part."""
     for name in interpretation.arrays:
         used = interpretation.found[name]
         used_part = part_of(used)

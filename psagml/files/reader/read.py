@@ -132,6 +132,7 @@ def _completed(
 
 
 def _notes_on_form(name: str, form: layout.Form) -> list[str]:
+    """Return a phrase for each unusual thing in how this array is stored, to tell the user how it was read."""
     notes = []
     held = [what for what, size in zip(CELLS, form.grid, strict=True) if size > 1]
     if held:

@@ -24,6 +24,7 @@ def _edits(one: str, other: str) -> int:
 
 
 def _is_typo(spelled: str, name: str) -> bool:
+    """Return whether `spelled` is `name` but for one slip, or two in a long name. The first letter must match."""
     spelled, name = normalised(spelled), normalised(name)
     if spelled[:1] != name[:1]:  # `heights` are no `weights`
         return False

@@ -63,7 +63,7 @@ def _plainest(error: AmbiguousFile, interpreter: Interpreter, given: Conventions
 
 
 def _with_runners_up(best: list[Alternative], alternatives: list[Alternative]) -> list[Alternative]:
-    """Return the best, and the next likeliest choice of names and axes if there is room for all of its commands."""
+    """Return the best readings, and those of the next likeliest names and axes if all fit in `FEW_COMMANDS`."""
 
     def choice(alternative: Alternative) -> tuple[object, ...]:
         reading = alternative.interpretation
@@ -75,6 +75,7 @@ def _with_runners_up(best: list[Alternative], alternatives: list[Alternative]) -
 
 
 def _why_no_flag_helps(interpreter: Interpreter, given: Conventions) -> str:
+    """Return a sentence to append to an error, on why other flags failed too. It is empty if none failed."""
     if interpreter.obstacle is None:
         return ""
     tried, error = interpreter.obstacle

@@ -88,9 +88,12 @@ def _random_start(key: PRNGKeyArray, link: Link) -> _Alternation:
 
 
 def _alternate(link: Link, surface_steps: int, now: _Alternation) -> tuple[_Alternation, Array, tuple[Array, Array]]:
-    """The state after one update of W and some steps on the surface, and the WSR and the design from before them."""
-    # At high SNR each block can move only a little while the other stands still. So both first carry on along the
-    # last iteration's joint move, if that ends higher.
+    """One iteration: an update of W, and then some steps on the surface.
+
+    It returns the next state, and then the WSR and the design (W, surface) from before the iteration.
+    """
+    # At high SNR, W can move only a little while the surface stands still, and the reverse. So both are first
+    # extrapolated along the last iteration's move, and the result is kept unless it lowers the WSR.
     surface = unit_columns(now.ascent.surface + now.extrapolation * (now.ascent.surface - now.last_surface))
     A = link.channel(link.surface.relaxed(surface))
     W = wmmse_precoder.update(link, A, at_full_power(now.W + now.extrapolation * (now.W - now.last_W)))

@@ -18,11 +18,11 @@ closed form. So the search moves only the surface and one power for each stream,
 
     discrete.py        from a continuous surface to a discrete one
     downlink.py        from the best point to its precoder
-    robust.py          the same under a channel error
+    robust.py          the precoder and the surface under a channel error
     rescue.py          a search for the minimum rates alone, if the objective's search misses them
     incumbent.py       keeping a given design if the search does not beat it
 
-    learned_rules.py   the rules that can be meta-trained, and how each is
+    learned_rules.py   the rules that can be meta-trained, and each one's training task
     training.py        the search's step as a task for meta-training
     tuning.py          the constants that were set by trial
 """

@@ -29,7 +29,7 @@ class Course(NamedTuple):
         key: Draws the starts.
         rule: The update rule of each run.
         stages_for: The stages of a search from random starts, on a link.
-        steps: Those of the finishing run.
+        steps: The number of steps in the finishing run.
         held: Coefficients at which the surface stays, or None if it is searched.
         rescues: Whether minimum rates that are missed get a search of their own.
     """
@@ -60,6 +60,7 @@ class Course(NamedTuple):
         return paths if self.held is None else paths._replace(fixed=paths.channel(as_coordinates(self.held)))
 
     def _search_afresh(self, problem: Problem, link: Link) -> tuple[SearchResult, Candidate]:
+        """The design from new random starts, and the uplink's point from which it was made."""
         problem, link, first_power = budget.within_reach(problem, link)
         paths, stages = self._paths(link), self.stages_for(link)
         return self._search(problem, paths, starts.at_random(self.key, paths, stages[0].runs, first_power), stages)
@@ -83,12 +84,16 @@ class Course(NamedTuple):
         return self._downlink(problem, paths, winner, history), winner
 
     def _downlink(self, problem: Problem, paths: Paths, winner: Candidate, history: Array) -> SearchResult:
+        """The winner's surface, with the downlink precoder that reaches its uplink SINRs."""
         v = paths.link.surface.coefficients(winner.point["surface"]) if self.held is None else self.held
         W = downlink.precoder(paths, paths.channel(as_coordinates(v)), winner)
         return paths.link.solution(problem, W, v, history)
 
     def _under_error(self, problem: Problem, link: Link, winner: Candidate, others: Array | None) -> SearchResult:
-        """Under a channel error the uplink gives only a start, which first competes with any other surfaces."""
+        """The design under a channel error, from a further ascent that begins at the uplink's winner.
+
+        `others` are the coordinates of further surfaces, or None. A short trial first picks the best surface of all.
+        """
         point = winner.point
         if self.held is not None:
             point = point | {"surface": link.surface.normalised(link.surface.coordinates(self.held))}
@@ -97,6 +102,11 @@ class Course(NamedTuple):
         return link.solution(problem, robust.precoder(link, run.best, v), v, run.history)
 
     def _meeting_the_rates(self, problem: Problem, link: Link, found: SearchResult) -> SearchResult:
+        """The design that was found or, if it misses the minimum rates and `rescues` is set, that of a rescue.
+
+        See `rescue.py`.
+        """
+
         def climb(point: Point) -> SearchResult:
             paths, pool = self._paths(link), search.candidates(link, jax.tree.map(lambda leaf: leaf[None], point))
             stages = [

@@ -66,6 +66,8 @@ def _update_rule(link: Link, steps: int, sizes: RobustSteps) -> optax.GradientTr
 
 
 def _ascend(link: Link, start: Point, steps: int, sizes: RobustSteps) -> Ascent:
+    """Climb `mean_power_wsr` from this point, on a surface that meets all its constraints at every step."""
+
     @jax.custom_vjp
     def coefficients(surface: Array) -> Array:
         """The feasible coefficients. In place of its derivative, it gives the search's own way uphill."""

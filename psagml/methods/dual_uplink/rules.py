@@ -1,7 +1,7 @@
 """Update rules for the search's points: a heavy ball with a learned table of steps, Adam, and gated LSTMs.
 
-Each is fed the direction of `gradient.uphill_from`, negated as optax expects. That is not the raw gradient, and so
-needs no scale. A rule's `steps` and `step_scale` are those of a `Stage`.
+Each is fed the direction of `gradient.uphill_from`, negated as optax expects. That direction is already normalised, so
+one step size suits every SNR. A rule's `steps` and `step_scale` are those of a `Stage`.
 
 A run from a random start has an *opening*: its first few steps, which are long. After it, the steps shrink
 geometrically. Log powers take the steps that power control asks for, within a limit.
@@ -25,7 +25,7 @@ from psagml.optim.transforms import for_blocks, limit_speed
 KNOTS = 5  # the table's entries, which are spread evenly over the opening
 LSTM_BLOCKS = ("surface", "precoder")  # as weights files name them. The second moves the log powers
 TUNED_ADAM = (3.0, 0.7, 0.9, 2.0)  # the settings of `adam`, from scripts/tune_baselines.py
-_ADAM_EPSILON = 1e-3  # beside directions of about unit length, it calms the elements that have arrived
+_ADAM_EPSILON = 1e-3  # directions have about unit length, so this damps only the elements that have converged
 
 
 def _opening_steps(xp: ArrayModule, steps: AnyArray, step_scale: float) -> AnyArray:
@@ -54,6 +54,7 @@ def untrained_table() -> dict[str, np.ndarray]:
 
 
 def _interpolated(xp: ArrayModule, row: Float[AnyArray, " knots"], place: AnyArray) -> AnyArray:
+    """The row at a fractional index from 0 to `KNOTS` − 1, with straight lines between its entries."""
     return sum(row[n] * xp.maximum(1 - abs(place - n), 0) for n in range(KNOTS))
 
 
@@ -62,7 +63,8 @@ def coefficients(
 ) -> Float[AnyArray, "*taken 3"]:
     """The step size, the momentum and the limit on a log power's step, after `taken` of a run's `steps`.
 
-    The opening interpolates the table. After it, the shorter the steps are, the longer momentum lasts.
+    The three lie along the last axis. In the opening, the first two are interpolated from the table. After it the step
+    size falls geometrically, and the momentum is a constant that is nearer to 1 for a smaller `step_scale`.
     """
     opening = _opening_steps(xp, steps, step_scale)
     place = _progress(xp, taken, opening) * (KNOTS - 1)

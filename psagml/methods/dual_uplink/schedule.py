@@ -17,7 +17,9 @@ from psagml.model.problem import Problem
 
 
 class Stage(NamedTuple):
-    runs: int  # the best of the stage before, or all the starts
+    """One stage of the search, in which each of several starts takes some steps."""
+
+    runs: int  # how many starts run in it: the best of the stage before, or at first all of them
     steps: int
     step_scale: float = 1.0  # a factor on the rule's steps. A run from a random start has 1 or more
 

@@ -28,7 +28,7 @@ from psagml.optim.ascent import finite_or_zero, select
 from psagml.optim.transforms import unit_columns
 from psagml.physics.rates import LN2
 
-RuleForRun: TypeAlias = Callable[[Run], optax.GradientTransformation]
+RuleForRun: TypeAlias = Callable[[Run], optax.GradientTransformation]  # builds the update rule of one run
 
 
 class Candidate(NamedTuple):
@@ -87,7 +87,7 @@ class _Ascending(NamedTuple):
 
 
 def _moved(link: Link, point: Point, evaluation: Evaluation, moves: Point) -> Point:
-    """The point after the rule's moves, with each block back in its domain."""
+    """The point after the rule's moves. Powers are rescaled in each slot, and the other blocks get unit length."""
     log_powers = powers.stepped(evaluation.operating, evaluation.assessment, point["log_powers"], moves["log_powers"])
     moved = {"log_powers": log_powers}
     if "surface" in point:
@@ -98,7 +98,7 @@ def _moved(link: Link, point: Point, evaluation: Evaluation, moves: Point) -> Po
 
 
 def _penalties(stage: Stage, taken: np.ndarray) -> np.ndarray:
-    """The hardening penalty after each of these numbers of steps. It moves geometrically over the stage."""
+    """The pull to the discrete choices after each of these numbers of steps. It grows geometrically over the stage."""
     first, last = TUNING.penalties
     return first * (last / first) ** (taken / max(stage.steps, 1))
 

@@ -22,7 +22,7 @@ _LEAST_SHARE = 1e-12  # of the strongest stream's power, so that no logarithm is
 
 
 def _uphill_from(link: Link, point: Point, rounds: bool = False) -> tuple[Evaluation, Point]:
-    """`gradient.uphill_from`, for a point that the rule has moved out of its domain."""
+    """`gradient.uphill_from`, after the powers are rescaled to the budget and the surface is normalised."""
     shares = jnp.exp(point["log_powers"] - point["log_powers"].max()) + _LEAST_SHARE
     point = point | {"log_powers": jnp.log(shares / uplink.slot_sum(link, shares))}
     if link.surface.mode != "es":  # the rule keeps only energy splitting's coordinates at unit length

@@ -43,7 +43,7 @@ class Tuning:
     first_power: float = 0.05
     largest_backoff: float = 1e9  # budget beyond this multiple of their power is left out of account
 
-    # Stages of the plain WSR with ample antennas. Long steps leave poor optima behind, but overshoot in a crowd.
+    # Stages of the plain WSR with ample antennas. Long steps escape poor optima, but overshoot with many streams.
     ample_stages: tuple[StagePlan, ...] = (StagePlan(1, 12, 2.0), StagePlan(3, 12, 0.6))
     ample_finish: float = 0.35
     # Stages of any other problem: all starts, these, then the finishing run at its step scale.
@@ -66,9 +66,9 @@ class Tuning:
     # The heavy-ball rule.
     opening_steps: int = 12  # the most that follow the learned table
     after_opening: float = 0.35  # step scale
-    refining_steps: tuple[float, float] = (2.0, 0.07)  # the first and the last, for each unit of step scale
+    refining_steps: tuple[float, float] = (2.0, 0.07)  # the first and the last step size, at a step scale of 1
     least_decay: float = 0.8  # the least ratio of a step to the one before, which matters in short runs
-    friction: float = 0.55  # 1 less the momentum, for each root of a unit of step scale
+    friction: float = 0.55  # after the opening, the momentum is 1 − friction · √(step scale)
     # The limit on a log power's step rises over the opening. Switching users off early helps one run, not the search.
     opening_power_steps: tuple[float, float] = (0.2, 0.5)
 

@@ -116,7 +116,7 @@ def slot_sum(link: Link, values: Float[Array, " S"]) -> Float[Array, " S"]:
 
 
 def slot_max(link: Link, values: Float[Array, " S"]) -> Float[Array, " S"]:
-    """For each stream, the largest of the values in its time slot. None may be negative."""
+    """For each stream, the largest of the values in its time slot. The values must not be negative."""
     return jnp.broadcast_to(_by_slot(link, values).max(0), (link.columns,))
 
 

@@ -106,6 +106,7 @@ class SwarmThenLstm(General):
         return CORRECTED_ADAM
 
     def rule_with(self, params: PyTree, coordinates: Coordinates, steps: int) -> Rule:
+        """The user's rule if there is one. Else the parameters decide: the corrected Adam, or the paper's LSTMs."""
         if self.own_rule is not None:
             return super().rule_with(params, coordinates, steps)
         if _CORRECTIONS in params:

@@ -78,13 +78,14 @@ class LstmRefined(TakesRule):
         return self.output_scale / type(self).output_scale
 
     def rule_with(self, params: PyTree, steps: Array | int) -> optax.GradientTransformation:
-        """The optimizer of a run of `steps`, which are traced in training."""
+        """The optimizer with these parameters, for a run of `steps`. In training that number is traced."""
         if self.own_rule is None:
             return self.shipped_rule.build(params, steps)
         # Optax's schedules need a Python number, so to a user's rule a shorter episode is a run that is cut short.
         return optimizer_of(self.own_rule, params, self.steps, self.step_factor)
 
     def rule_digest(self, problem: Problem) -> str | None:
+        """A digest of what the user's rule computes on this problem's ξ, or None if nothing identifies that."""
         assert self.own_rule is not None
         shapes = {"surface": (3 * problem.elements,), "precoder": (2, problem.users, problem.users)}
         xi = {block: jax.ShapeDtypeStruct(shape, "float32") for block, shape in shapes.items()}

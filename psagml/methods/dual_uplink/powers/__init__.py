@@ -1,6 +1,7 @@
 """Power control: how an objective sets the uplink powers λ, and how it weights each stream's rate for the surface.
 
-A *bound* stream's power is what its rate target needs. A *free* stream's power follows interference prices.
+A *bound* stream's power is what its rate target needs. A *free* stream's power follows interference prices: it rises
+if the stream's own gain outweighs what its interference and its power cost. S is the number of streams.
 `assess` chooses the algorithm, and `stepped` takes its step.
 
     state.py           what every algorithm is given, and what it returns. Read this first

@@ -41,7 +41,7 @@ def _level(
 
 
 def assess(operating: OperatingPoint) -> Assessment:
-    """Every stream is bound, and the merit is the level, in bit/s/Hz, that the budget would reach."""
+    """The assessment with every stream bound. Its merit is the level, in bit/s/Hz, that the budget would reach."""
     link = operating.link
     assert link.goal is not None
     floors = targets.minimum_rates(link, operating.served)

@@ -14,7 +14,7 @@ from psagml.numerics.planes import total
 
 
 def assess(operating: OperatingPoint) -> Assessment:
-    """Every stream is bound, and the merit is minus the mean power that the targets need."""
+    """The assessment with every stream bound. Its merit is minus the mean power that the targets need."""
     link = operating.link
     time_shares = targets.positive_time_shares(link)
     binding = targets.bind(operating, targets.minimum_rates(link, operating.served))

@@ -1,8 +1,8 @@
 """Any smooth objective under minimum rates, by an active set.
 
-A stream is bound if its target asks for more power than pricing would give it. Its rate then weighs what it costs:
-the power that it takes, at the slot's price, and the interference that it causes the free streams. The merit is the
-Lagrangian, which corrects the objective to first order for targets that are not yet met exactly.
+A stream is bound if its target asks for more power than pricing would give it. The weight of its rate is then what that
+rate costs: the power that it takes, at the slot's price, and the interference that it causes the free streams. The
+merit is the Lagrangian, which corrects the objective to first order for targets that are not yet met exactly.
 """
 
 import jax.numpy as jnp
@@ -35,7 +35,10 @@ def _bound_streams(
 
 
 def assess(operating: OperatingPoint, last_weights: Float[Array, " S"]) -> Assessment:
-    """The assessment, given the rate weights of the one before, from which the active set is chosen."""
+    """The merit, the rate weights and the power steps at this operating point.
+
+    `last_weights` are the rate weights of the step before, which decide the streams that are bound.
+    """
     link = operating.link
     utility = _with_unit_slopes(utility_at(operating))
     slopes = utility.rate_slopes
@@ -45,7 +48,7 @@ def assess(operating: OperatingPoint, last_weights: Float[Array, " S"]) -> Asses
 
     # What the free streams lose for each nat of a bound one.
     interference_costs = times(binding.response.T, times(operating.cross_slopes.T, slopes * ~bound) * bound)
-    # Power is priced by what the free streams gain from it or, if there are none, by the first that would be freed.
+    # Power is priced by what the free streams gain from it or, if all are bound, by the most that any one gains.
     free_share = slot_sum(link, binding.power_costs)
     gain_of_power = slot_sum(link, jnp.where(bound, interference_costs, slopes) * operating.elasticity)
     price_by_free = jnp.minimum(gain_of_power / (free_share + TINY), _HIGHEST_PRICE)

@@ -48,7 +48,7 @@ def slot_step(
 
 
 def assess(operating: OperatingPoint) -> Assessment:
-    """Every stream is free, and the merit is the objective."""
+    """The assessment with every stream free. Its merit is the objective."""
     utility = utility_at(operating)
     price = slot_sum(operating.link, utility.rate_slopes * operating.elasticity) + TINY
     weights = utility.rate_slopes / price  # in the unit in which each slot's price is 1

@@ -35,9 +35,9 @@ class OperatingPoint(NamedTuple):
     served: Bool[Array, " S"]  # whether any design can give the stream a rate
     uplink: Uplink
     powers: Float[Array, " S"]
-    budget: Float[Array, " S"]  # of the stream's time slot
+    budget: Float[Array, " S"]  # the most that the stream's time slot may spend
     slot_power: Float[Array, " S"]  # what the slot spends
-    shares: Float[Array, " S"]  # of the slot's power
+    shares: Float[Array, " S"]  # powers / slot_power
     slack: Float[Array, " S"]  # ln(budget / slot_power)
     cross_slopes: Float[Array, "S S"]  # the uplink's, with each row's sum kept below the own slope
     elasticity: Float[Array, " S"]  # ∂rate / ∂ln(slot_power)
