@@ -87,7 +87,7 @@ def solve(args: Namespace, team: Team) -> None:
     if args.out is None and args.history:
         raise InputError("--history needs --out, where it is stored")
     if args.out is not None and team.leads:
-        check_output(args.out, [*args.channels, args.checkpoint])
+        check_output(args.out, [*args.channels, args.checkpoint, *(args.fixed or [])[:1]])
     source = inputs.source_of(args, flags.REALIZATIONS)
     given = _fixed_parts(args, source)
     method = _method_for(args, source, given)

@@ -21,7 +21,7 @@ from psagml.files.weights import Weights, read_weights
 from psagml.methods.given import Fixed
 from psagml.methods.link import Link
 from psagml.model.design import Design
-from psagml.model.fields import static_fields
+from psagml.model.fields import static_fields, unchecked_copy
 from psagml.model.objectives import name_of_objective
 from psagml.model.precision import prepare_problem, with_defaults
 from psagml.model.problem import CHANNELS, LISTENERS, Problem
@@ -31,7 +31,6 @@ from psagml.optim.meta import Task
 from psagml.optim.rule import LearnedRule
 
 Solver = Callable[[PRNGKeyArray, Problem], Solution]  # a `Method`, or a user's own function
-INTERNAL = "internal"  # marks a field of a method that is no setting for users, flags or records
 SHIPPED = Path(__file__).parent / "weights"
 
 # Settings of these names mean the same in every method. The upper limits catch a slip before it fills the memory.
@@ -83,7 +82,8 @@ class Method:
         name: What `method=` and `--method` call it.
         supports: The fields in `NEEDS` that it can take into account. It refuses a problem that sets any other.
         takes_start: Whether it can carry on from an earlier design.
-        ignores_channels: Whether it chooses its surface without looking at the channels.
+        ignores_channels: Whether it chooses its surface without looking at the channels. Derivatives then take the
+            surface for a constant.
         quick_compile: Whether to skip XLA's slowest optimisations, since it runs as fast without them.
         older_emitters: Whether to use XLA's older code generator, which compiles sooner, since it runs as fast with it.
     """
@@ -201,10 +201,14 @@ class Method:
 class RescuesRates(Method):
     """A method that searches again, for the minimum rates alone, where its first search misses them."""
 
-    rescues: bool = dataclasses.field(default=True, repr=False, metadata={INTERNAL: True})
+    rescues: bool = dataclasses.field(default=True, init=False, repr=False)
+
+    def without_rescue(self) -> Method:
+        """A copy that stops after its first search."""
+        return unchecked_copy(self, rescues=False)
 
     def first_attempt(self, problem: Problem) -> Method:
-        return dataclasses.replace(self, rescues=False) if "min_rates" in needs(problem) else self
+        return self.without_rescue() if "min_rates" in needs(problem) else self
 
 
 @functools.cache

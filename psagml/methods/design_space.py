@@ -15,18 +15,20 @@ from jaxtyping import Array, Float
 from psagml.aliases import AnyArray, Metrics, Shape
 from psagml.backend.meshes import sharded_by_compiler
 from psagml.errors import InputError, is_concrete, require_number
+from psagml.methods.base import needs
 from psagml.methods.general.beams import Blocks
-from psagml.methods.general.coordinates import Coordinates, Parts
+from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.landscape import bounded, gain_of, limits_of, progress_and_unit
 from psagml.methods.general.starts import random_point
 from psagml.methods.general.tuning import TUNING
+from psagml.methods.link import Link
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of
 from psagml.model.precision import in_native_format, prepare_problem
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_shapes
 from psagml.model.spaces import Gain, Space
-from psagml.numerics.linalg import matmul
+from psagml.numerics.linalg import scale
 from psagml.optim import lagrangian
 from psagml.physics.combine import for_each_slot, over_all_slots
 from psagml.physics.pipeline import measure, with_amounts
@@ -43,6 +45,7 @@ _CEILING_SHARPNESS = 4.0  # of the soft ceiling on the logarithms of the power t
 _FULL_POWER_AT_ZERO = 2.0  # with this offset, a block of zeros spends all but 0.01% of the budget
 _SHARPNESS = 300.0  # of a minimum's slope: near enough to exact, while a rate that is clipped at 0 keeps its slope
 _LEAST_VALUE = 1e-3  # of its typical size, below which an objective counts linearly and not by its logarithm
+_WMMSE_STEPS = 6  # which give nearly all that WMMSE can add to regularised zero forcing
 _MARGIN = 0.01  # inside a bound, at which its penalty begins
 
 
@@ -109,24 +112,23 @@ def _point(coordinates: Coordinates, numbers: Mapping[str, Array]) -> Float[Arra
     return coordinates.confine(coordinates.joined(blocks)[:, None])
 
 
-def _after_one_wmmse_step(coordinates: Coordinates, parts: Parts) -> tuple[Parts, Float[Array, "2 receivers K"]]:
-    """The design after one WMMSE update of its beams, and the beams' new amplitudes at the receivers.
+def _after_wmmse(problem: Problem, design: Design) -> Design:
+    """The design after a few WMMSE updates of its precoder, none of which lowers the WSR.
 
-    One step shifts power to the users who make the most of it, which matters at low SNR and with few antennas.
-    More steps would switch users off before the surface has turned towards them, and then it never would.
+    They shift power to the users who make the most of it, which matters at low SNR and with few antennas. The loss
+    leaves them out, since they would switch a user off before the surface has turned towards it.
     """
-    problem, C = coordinates.problem, jax.lax.complex(*coordinates.channel(parts.v[..., None])[..., 0])
-    W = wmmse_update(C[: problem.users], jax.lax.complex(*parts.beams), problem.weights / problem.weights.sum())
-    amplitudes = matmul(C, W)
-    return parts._replace(beams=jnp.stack([W.real, W.imag])), jnp.stack([amplitudes.real, amplitudes.imag])
+    link = Link.of(problem)
+    A = link.channel(jnp.stack([design.v_t, design.v_r]))
+    first = scale(design.W, jax.lax.rsqrt(problem.power))
+    W, _ = jax.lax.scan(lambda W, _: (wmmse_update(A, W, link.weights), None), first, length=_WMMSE_STEPS)
+    return dataclasses.replace(design, W=scale(W, jnp.sqrt(problem.power)))
 
 
 def _scored_snapshot(problem: Problem, numbers: Mapping[str, Array]) -> _Scored:
     """As `_scored`, for a problem without `oma` or for one of its time slots."""
     coordinates = Coordinates(problem, TUNING, straight_through=True)
     parts, amplitudes = jax.tree.map(lambda leaf: leaf[..., 0], coordinates.parts(_point(coordinates, numbers), True))
-    if "precoder" not in numbers and problem.plain_wsr and problem.user_antennas == 1 and coordinates.layout.slots == 1:
-        parts, amplitudes = _after_one_wmmse_step(coordinates, parts)
 
     def measured(design: Design) -> Metrics:
         return measure(problem, coordinates.spaces, design, jax.lax.complex(*amplitudes), bool(problem.csi_error))
@@ -188,7 +190,9 @@ def _bounds_loss(scored: _Scored, default: _Scored) -> Float[Array, ""]:
 
 @sharded_by_compiler
 def _design(problem: Problem, numbers: Mapping[str, Array]) -> Design:
-    return _scored(problem, numbers).design
+    design = _scored(problem, numbers).design
+    suits_wmmse = problem.plain_wsr and needs(problem).keys() <= {"surface"} and problem.surface.time_share is None
+    return _after_wmmse(problem, design) if suits_wmmse and "precoder" not in numbers else design
 
 
 @sharded_by_compiler
@@ -275,7 +279,8 @@ class DesignSpace:
         Args:
             blocks: Real arrays of the `shapes`, by name. A block that is left out takes its default. Without
                 `precoder`, the beams are regularised zero forcing at full power, shared out by the users' weights.
-                For the plain WSR, one WMMSE step then improves them.
+                For the plain WSR, a few WMMSE steps then improve them, so the design is at least as good as `loss`
+                says.
 
         Returns:
             A design in the problem's own units, for `evaluate`, or for `solve` as its `start`.

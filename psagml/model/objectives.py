@@ -1,6 +1,7 @@
 """Objectives: each turns a design's metrics into the one value that a method maximises or minimises.
 
-To add a built-in one, write its formula here and list it in `OBJECTIVES`. Flags, files and every method then know it.
+To add a built-in one, write its formula here and list it in `_BUILT_IN`. Flags and files then know it, and so do the
+methods that take any objective.
 """
 
 import dataclasses

@@ -15,7 +15,7 @@ QUICK = psagml.General(starts=8, steps=40)
 SLOW = {"marks": pytest.mark.slow}
 
 
-def problem_settings(seed, systems, objective, surface):
+def problems_of(seed, systems, objective, surface):
     """Every bound is in the problem's own unit, which differs by orders of magnitude between the realizations."""
     base = oracle_systems.with_listeners(oracle.awkward(seed), seed)
     size = np.abs(np.concatenate([base.G, base.H_d], 1)).max((1, 2), keepdims=True)
@@ -48,7 +48,7 @@ def problem_settings(seed, systems, objective, surface):
 )
 def test_float64_never_contradicts_the_rates_or_feasible(systems, objective, surface):
     for seed in range(2):
-        problems = posed(seed, systems, objective, surface)
+        problems = problems_of(seed, systems, objective, surface)
         found = psagml.solve_many(KEY, problems, QUICK)
         oracle_systems.assert_honest(problems, found)
         # With no lower bound, sending less always meets the others.
@@ -56,7 +56,7 @@ def test_float64_never_contradicts_the_rates_or_feasible(systems, objective, sur
 
 
 def test_the_unit_changes_nothing():
-    problems = posed(0, ["active", "noma"], "max-min", Surface())
+    problems = problems_of(0, ["active", "noma"], "max-min", Surface())
     bounds = {name: limit * (1 if name == "gain" else 1e6) for name, limit in problems.at_most.items()}
     powers = {"power": 1e6 * problems.power, "noise_power": 1e6 * problems.noise_power}
     scaled = dataclasses.replace(

@@ -61,6 +61,7 @@ def test_the_loss_is_the_same_in_watts_and_has_the_slope_of_finite_differences(f
     units = {"G": plain.G * 1e-5, "power": 0.1, "noise_power": 1e-12, "circuit_power": 0.01}
     watts = dataclasses.replace(plain, at_most={"received_power": 0.5e-12}, **units)
     blocks, direction = numbers(DesignSpace(plain), 0, 0.3), numbers(DesignSpace(plain), 1)
+    blocks, direction = jax.tree.map(np.float64, (blocks, direction))
     along = jax.jit(lambda problem, x: DesignSpace(problem).loss(optax.tree.add_scale(blocks, x, direction)))
     np.testing.assert_allclose(along(watts, 0.0), along(plain, 0.0), 1e-6)
     difference = (along(plain, 1e-7) - along(plain, -1e-7)) / 2e-7

@@ -49,7 +49,7 @@ def test_three_users_on_two_antennas_get_most_of_their_max_min_rate_in_watts(met
 def test_the_rescue_works_inside_jit_and_vmap():
     scenario = psagml.Scenario(elements=8, antennas=2, users_t=1, snr_db=30.0)
     problems = below_max_min(psagml.sample_many(KEY, scenario, 4), 0.9, None)
-    assert not psagml.solve_many(KEY, problems, psagml.Structured(rescues=False)).feasible.all()
+    assert not psagml.solve_many(KEY, problems, psagml.Structured().without_rescue()).feasible.all()
     assert jax.jit(jax.vmap(psagml.solve, (None, 0)))(KEY, problems[:]).feasible.all()
 
 

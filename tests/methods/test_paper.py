@@ -81,7 +81,7 @@ def test_following_coordinates_give_the_uplink_receivers_as_directions(float64):
 def test_every_docstring_has_an_entry_for_each_setting_and_no_other(name):
     fields, (_, _, section) = dataclasses.fields(METHODS[name]), inspect.getdoc(METHODS[name]).partition("Attributes:")
     entries = re.findall(r"^    (\w[\w, ]*): \S", section, re.MULTILINE)
-    assert sorted(", ".join(entries).replace(",", " ").split()) == sorted(field.name for field in fields)
+    assert sorted(", ".join(entries).replace(",", " ").split()) == sorted(field.name for field in fields if field.init)
 
 
 def test_a_schedule_of_any_type_is_one_setting_and_survives_a_file(tmp_path):

@@ -1,6 +1,6 @@
 """The baselines against which a design is compared, one to a file.
 
-    random.py           a random surface with zero forcing. It is the shortest method, so copy it to write your own
+    random.py           a random surface with zero forcing. It is the shortest method
     random_surface.py   a random surface with the best precoder
     ao.py               the PSA-GML paper's alternating optimisation, from one start or several
     wmmse.py            WMMSE, alternating with gradient steps on the surface

@@ -65,4 +65,4 @@ def simpler_solution(key: PRNGKeyArray, problem: Problem, general: Method, fixed
         return design_by(Structured() if suits_structured else general, simpler)
     if problem.systems or objective_of(problem).needs_listeners:
         return None
-    return design_by(Structured(rescues=False), _for_the_dual_uplink(problem))  # the general search has its own rescue
+    return design_by(Structured().without_rescue(), _for_the_dual_uplink(problem))  # the general search has its own
