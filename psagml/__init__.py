@@ -3,6 +3,7 @@
 from psagml import swarm
 from psagml.backend.machine import configure_jax
 from psagml.channels.fading import sample
+from psagml.channels.geometry import line_of_sight
 from psagml.channels.ray_tracing import from_sionna, trace_surface
 from psagml.channels.scenario import Scenario
 from psagml.errors import InputError
@@ -16,12 +17,14 @@ from psagml.methods.general import General
 from psagml.methods.paper import PsaGml, PsaGmlPlus, Pso, PsoAdam, PsoSgd, RefineOnly
 from psagml.methods.registry import load_method, save_method
 from psagml.methods.solve import solve
+from psagml.model.choices import Choice
 from psagml.model.design import Design
 from psagml.model.fields import array
 from psagml.model.modes import Mode, register_mode
 from psagml.model.objectives import Maximize, Minimize
 from psagml.model.orders import Order
 from psagml.model.problem import Problem
+from psagml.model.slices import Fading, Slots, Subcarriers
 from psagml.model.solution import Solution
 from psagml.model.spaces import Beams, Gain, Interval, Simplex, Space
 from psagml.model.surfaces import Surface
@@ -42,10 +45,12 @@ from psagml.studies.sweeps import sweep
 from psagml.studies.table import load_sweep
 from psagml.systems.active import Active
 from psagml.systems.extra_beams import ExtraBeams
+from psagml.systems.multicast import Multicast
 from psagml.systems.noma import Noma
 from psagml.systems.oma import Oma
 from psagml.systems.rsma import RateSplitting
 from psagml.systems.secrecy import Secrecy
+from psagml.systems.uplink import Uplink
 from psagml.training import train
 from psagml.version import __version__
 
@@ -54,7 +59,14 @@ __all__ = [
     "Ao",
     "AoRestarts",
     "Beams",
+    "Choice",
     "Curve",
+    "Fading",
+    "Multicast",
+    "Slots",
+    "Subcarriers",
+    "Uplink",
+    "line_of_sight",
     "Design",
     "DesignSpace",
     "ExtraBeams",

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Complex, Float, Int, PRNGKeyArray
 
 from psagml.aliases import AnyArray
 from psagml.backend.meshes import sharded_by_compiler
+from psagml.channels.scattering import Scattering
 from psagml.channels.scenario import MAIN, Position, Scenario, watts
 from psagml.errors import InputError
-from psagml.model.problem import Problem
+from psagml.model.problem import LINKS, Problem
 from psagml.numerics.linalg import matmul
 
 # Folded into a key, these numbers are too large to give one of the keys that `jax.random.split` does.
@@ -53,19 +54,14 @@ class ListenerRows(NamedTuple):
     reflects: Bool[Array, "E N"] | None = None
 
 
-def _gaussian(key: PRNGKeyArray, *shape: int) -> Complex[Array, "..."]:
-    """Draw independent CN(0, 1) entries."""
-    return jax.random.normal(key, shape, jnp.result_type(complex))
-
-
 def _gaussian_rows(
-    key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario, size: int
+    key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario, scattering: Scattering, size: int
 ) -> Complex[Array, "R size"]:
     """Draw a CN(0, 1) row for each antenna of each user. Rich scattering leaves them uncorrelated."""
     if scenario.user_antennas == 1:  # any reshaping would change how XLA rounds the products that follow
-        return _gaussian(key, scenario.users, size)
+        return scattering.gaussian(key, scenario.users, size)
     keys = [key] + [jax.random.fold_in(extra_key, antenna) for antenna in range(1, scenario.user_antennas)]
-    by_antenna = [_gaussian(antenna_key, scenario.users, size) for antenna_key in keys]
+    by_antenna = [scattering.gaussian(antenna_key, scenario.users, size) for antenna_key in keys]
     return jnp.stack(by_antenna, axis=1).reshape(-1, size)
 
 
@@ -75,11 +71,13 @@ def _linear_response(sines: Float[Array, " paths"], size: int) -> Complex[Array,
     return jax.lax.complex(jnp.cos(phases), jnp.sin(phases))
 
 
-def _rayleigh(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario) -> SurfaceChannels:
+def _rayleigh(
+    key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario, scattering: Scattering
+) -> SurfaceChannels:
     """Draw both hops with independent CN(0, 1) entries."""
     bs_key, users_key = jax.random.split(key)
-    G = _gaussian(bs_key, scenario.elements, scenario.antennas)
-    return SurfaceChannels(G, _gaussian_rows(users_key, extra_key, scenario, scenario.elements))
+    G = scattering.gaussian(bs_key, scenario.elements, scenario.antennas)
+    return SurfaceChannels(G, _gaussian_rows(users_key, extra_key, scenario, scattering, scenario.elements))
 
 
 def _ray_responses(key: PRNGKeyArray, scenario: Scenario, size: int) -> Complex[Array, "paths size"]:
@@ -90,14 +88,16 @@ def _ray_responses(key: PRNGKeyArray, scenario: Scenario, size: int) -> Complex[
     return _linear_response(jnp.sin(jnp.deg2rad(degrees)).ravel(), size)
 
 
-def _rays_at_surface(key: PRNGKeyArray, scenario: Scenario) -> Complex[Array, "paths N"]:
+def _rays_at_surface(key: PRNGKeyArray, scenario: Scenario, scattering: Scattering) -> Complex[Array, "paths N"]:
     """Draw the surface's response to each ray, times the ray's gain, which is CN(0, 1 / paths)."""
     paths = scenario.clusters * scenario.rays
     gain_key, angle_key = jax.random.split(key)
-    return _gaussian(gain_key, paths, 1) / paths**0.5 * _ray_responses(angle_key, scenario, scenario.elements)
+    return scattering.gaussian(gain_key, paths, 1) / paths**0.5 * _ray_responses(angle_key, scenario, scenario.elements)
 
 
-def _saleh_valenzuela(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario) -> SurfaceChannels:
+def _saleh_valenzuela(
+    key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario, scattering: Scattering
+) -> SurfaceChannels:
     """Draw each hop as a sum over clustered rays, with entries of mean square 1.
 
     With the gains α and the arrays' responses a::
@@ -106,19 +106,19 @@ def _saleh_valenzuela(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scen
     """
 
     def rows_of_user(keys: tuple[PRNGKeyArray, PRNGKeyArray]) -> Array:
-        at_surface = _rays_at_surface(keys[0], scenario)
+        at_surface = _rays_at_surface(keys[0], scenario, scattering.mirrored())
         at_user = _ray_responses(keys[1], scenario, scenario.user_antennas)
         return matmul(at_user.T, at_surface.conj())
 
     departure_key, surface_key = jax.random.split(key)
     hop_keys = jax.random.split(surface_key, 1 + scenario.users)  # the base station's hop, and then each user's
     if scenario.user_antennas > 1:
-        arriving = _rays_at_surface(hop_keys[0], scenario)
+        arriving = _rays_at_surface(hop_keys[0], scenario, scattering)
         user_keys = jax.random.split(extra_key, scenario.users)
         H = jax.lax.map(rows_of_user, (hop_keys[1:], user_keys)).reshape(-1, scenario.elements)
     else:
-        at_surface = jax.vmap(functools.partial(_rays_at_surface, scenario=scenario))(hop_keys)
-        arriving = at_surface[0]
+        at_surface = jax.vmap(lambda key: _rays_at_surface(key, scenario, scattering.mirrored()))(hop_keys)
+        arriving = _rays_at_surface(hop_keys[0], scenario, scattering) if scattering.varies else at_surface[0]
         H = at_surface[1:].sum(1).conj()
     G = matmul(arriving.T, _ray_responses(departure_key, scenario, scenario.antennas).conj())
     return SurfaceChannels(G, H)
@@ -149,7 +149,7 @@ def _user_positions(key: PRNGKeyArray, scenario: Scenario) -> Float[Array, "R 3"
     return positions
 
 
-def _rician(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario) -> SurfaceChannels:
+def _rician(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario, scattering: Scattering) -> SurfaceChannels:
     """Draw the users' positions, and then the two hops through each surface.
 
     With the Rician factor κ, each hop is::
@@ -167,7 +167,7 @@ def _rician(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario) -> S
         """Return G, H and `reflects` for the surface of this number."""
         surface = jnp.array([position], float)
         own_key, antennas_key, phase_key = jax.random.split(jax.random.fold_in(extra_key, number), 3)
-        scattered = _rayleigh(scatter_key if number == 0 else own_key, antennas_key, scenario)
+        scattered = _rayleigh(scatter_key if number == 0 else own_key, antennas_key, scenario, scattering)
 
         arrival = _planar_response(bs - surface, scenario.elements, scenario.surface_rows)
         G = sight_weight * arrival.T * _planar_response(surface - bs, scenario.antennas) + scatter_weight * scattered.G
@@ -197,22 +197,22 @@ def _rician(key: PRNGKeyArray, extra_key: PRNGKeyArray, scenario: Scenario) -> S
     )
 
 
-_MODELS: dict[str, Callable[[PRNGKeyArray, PRNGKeyArray, Scenario], SurfaceChannels]] = {
+_MODELS: dict[str, Callable[[PRNGKeyArray, PRNGKeyArray, Scenario, Scattering], SurfaceChannels]] = {
     "sv": _saleh_valenzuela,
     "rayleigh": _rayleigh,
     "rician": _rician,
 }
 
 
-def _links(key: PRNGKeyArray, scenario: Scenario) -> Links:
+def _links(key: PRNGKeyArray, scenario: Scenario, scattering: Scattering) -> Links:
     """Draw the hops through the surface from the scenario's model, and a Rayleigh direct link if it has one."""
     surface_key, direct_key = jax.random.split(key)
     extra_key, extra_direct_key = jax.random.split(jax.random.fold_in(key, _EXTRA_STREAM))
-    hops = _MODELS[scenario.channel](surface_key, extra_key, scenario)
+    hops = _MODELS[scenario.channel](surface_key, extra_key, scenario, scattering)
     H_d = None
     if scenario.direct_link:
         amplitude = hops.direct_amplitude * 10 ** (scenario.direct_gain_db / 20)
-        H_d = amplitude * _gaussian_rows(direct_key, extra_direct_key, scenario, scenario.antennas)
+        H_d = amplitude * _gaussian_rows(direct_key, extra_direct_key, scenario, scattering, scenario.antennas)
     return Links(hops.G, hops.H, H_d, hops.reflects)
 
 
@@ -225,7 +225,7 @@ def _listeners_at_angles(scenario: Scenario, degrees: tuple[float, ...], centre:
     return ListenerRows(_path_amplitude(scenario, to_centre, scenario.exponent_users) * rows)
 
 
-def _listeners_on(key: PRNGKeyArray, scenario: Scenario, side: str) -> ListenerRows:
+def _listeners_on(key: PRNGKeyArray, scenario: Scenario, scattering: Scattering, side: str) -> ListenerRows:
     """Draw the listeners of the side "t" or "r", each as if it were the scenario's only user."""
     count = getattr(scenario, f"listeners_{side}")
     centre = getattr(scenario, f"listeners_{side}_position")
@@ -237,7 +237,7 @@ def _listeners_on(key: PRNGKeyArray, scenario: Scenario, side: str) -> ListenerR
     one_user = scenario.with_one_user(centre)
 
     def draw_one(listener_key: PRNGKeyArray) -> ListenerRows:
-        links = _links(listener_key, one_user)
+        links = _links(listener_key, one_user, scattering)
         return jax.tree.map(lambda rows: rows[0], ListenerRows(links.H, links.H_d, links.reflects))
 
     # One side has the even numbers and the other the odd ones, so that neither depends on the other's count.
@@ -245,9 +245,11 @@ def _listeners_on(key: PRNGKeyArray, scenario: Scenario, side: str) -> ListenerR
     return jax.vmap(draw_one)(jax.vmap(jax.random.fold_in, (None, 0))(key, numbers))
 
 
-def _listeners(key: PRNGKeyArray, scenario: Scenario) -> dict[str, AnyArray]:
+def _listeners(key: PRNGKeyArray, scenario: Scenario, scattering: Scattering) -> dict[str, AnyArray]:
     """Draw the listeners' channels, and return them under the names of `Problem`'s fields."""
-    sides = {side: _listeners_on(key, scenario, side) for side in "tr" if getattr(scenario, f"listeners_{side}")}
+    sides = {
+        side: _listeners_on(key, scenario, scattering, side) for side in "tr" if getattr(scenario, f"listeners_{side}")
+    }
     channels = {f"L_{side}": rows.from_surface for side, rows in sides.items()}
     direct = [rows.direct for rows in sides.values() if rows.direct is not None]
     if direct:
@@ -256,6 +258,23 @@ def _listeners(key: PRNGKeyArray, scenario: Scenario) -> dict[str, AnyArray]:
     if reflects:
         channels["listener_reflects"] = jnp.concatenate(reflects)
     return channels
+
+
+def _all_links(key: PRNGKeyArray, scenario: Scenario, number: Int[Array, ""] | int = 0) -> dict[str, AnyArray]:
+    """Draw the channels of the users and the listeners in one slice, under the names of `Problem`'s fields."""
+    scattering = Scattering(scenario.slices, scenario.taps, number)
+    G, H, H_d, reflects = _links(key, scenario, scattering)
+    rows_t = scenario.users_t * scenario.user_antennas
+    of_users = {"G": G, "H_t": H[:rows_t], "H_r": H[rows_t:], "H_d": H_d, "reflects": reflects}
+    return of_users | _listeners(jax.random.fold_in(key, _LISTENER_STREAM), scenario, scattering)
+
+
+def _links_of_all_slices(key: PRNGKeyArray, scenario: Scenario) -> dict[str, AnyArray]:
+    """As `_all_links`, with a leading axis of slices on each link if they differ."""
+    if scenario.slices is None or not Scattering(scenario.slices).varies:
+        return _all_links(key, scenario)
+    each = jax.vmap(functools.partial(_all_links, key, scenario))(jnp.arange(scenario.slices.count))
+    return {name: array if name in LINKS or array is None else array[0] for name, array in each.items()}
 
 
 @sharded_by_compiler
@@ -277,7 +296,7 @@ def sample(key: PRNGKeyArray, scenario: Scenario = MAIN) -> Problem:
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"expected a psagml.Scenario, not {type(scenario).__name__}")
-    G, H, H_d, reflects = _links(key, scenario)
+    links = _links_of_all_slices(key, scenario)
     settings = scenario.problem_settings
     settings["weights"] = scenario.weights or (1 / scenario.users,) * scenario.users
     if scenario.channel == "rician":
@@ -286,17 +305,12 @@ def sample(key: PRNGKeyArray, scenario: Scenario = MAIN) -> Problem:
         settings.update(power=10 ** (scenario.snr_db / 10), noise_power=1.0)
     for name in ("weights", "power", "noise_power", "min_rates", "circuit_power"):
         if settings[name] is not None:
-            settings[name] = jnp.asarray(settings[name], G.real.dtype)
-    rows_t = scenario.users_t * scenario.user_antennas
+            settings[name] = jnp.asarray(settings[name], links["G"].real.dtype)
     surfaces = len(scenario.surface_positions or ())
     return Problem(
-        G=G,
-        H_t=H[:rows_t],
-        H_r=H[rows_t:],
-        H_d=H_d,
+        **links,
         user_antennas=scenario.user_antennas,
-        reflects=reflects,
+        slices=scenario.slices,
         surface_sizes=(scenario.elements,) * surfaces if surfaces > 1 else None,
         **settings,
-        **_listeners(jax.random.fold_in(key, _LISTENER_STREAM), scenario),
     )

@@ -14,6 +14,7 @@ from psagml.model.bounds import tidy_bounds
 from psagml.model.fields import array, declared, pytree, static, traced
 from psagml.model.objectives import Maximize, check_objective
 from psagml.model.problem import MAX_CSI_ERROR, SIZE_LIMITS
+from psagml.model.slices import Slices, Subcarriers, check_slices
 from psagml.model.surfaces import Surface
 from psagml.model.system import System
 from psagml.model.system_lists import as_system
@@ -143,7 +144,8 @@ class Scenario:
         user_antennas: Each user's antennas, a half-wavelength linear array.
         streams: Each user's streams; min(user_antennas, antennas) if not given.
         surface_positions: x, y and z of each of several surfaces; a user's sides follow from where it stands (rician).
-        system: noma, rsma, oma, active, secrecy or extra-beams, or several; in Python, also a System of your own.
+        system: noma, rsma, oma, active, secrecy, extra-beams, uplink or multicast, or several; in Python, also a
+            System of your own.
         at_most: Upper bounds on metrics, by name.
         at_least: Lower bounds on metrics, by name.
         listeners_t: Listeners on the transmission side: receivers that are sent no data, drawn as users are.
@@ -152,6 +154,9 @@ class Scenario:
         listeners_r_position: Centre of the reflection listeners' disc, likewise (rician).
         listener_angles: For each listener, degrees from the surface's normal towards +y. It then has only a level
             line of sight from the surface, as long as that to its disc's centre (rician).
+        slices: `Subcarriers`, `Fading` or `Slots`. The first two draw new scattering for each slice, around the same
+            positions, angles and line of sight. Time slots all have the same channels.
+        taps: Delay taps of each link's scattered part, over subcarriers. Their power falls as exp(-tap / 2).
 
     Example:
         >>> import psagml
@@ -203,6 +208,8 @@ class Scenario:
     listeners_t_position: Position | None = array("xyz", default=None)
     listeners_r_position: Position | None = array("xyz", default=None)
     listener_angles: tuple[float, ...] | None = array("E", default=None)
+    slices: Slices | None = static(None)
+    taps: int = static(1)
 
     def __post_init__(self) -> None:
         vars(self).update(self._normalised())
@@ -275,6 +282,8 @@ class Scenario:
         if not self.direct_link:
             for name in ("direct_gain_db", "exponent_direct"):
                 reasons.setdefault(name, "has no effect without direct_link")
+        if not isinstance(self.slices, Subcarriers):
+            reasons["taps"] = "has no effect without subcarriers"
         if self.surface_positions is not None:
             reasons.setdefault("surface_position", "has no effect beside surface_positions")
             reasons.setdefault("listener_angles", "needs one surface, not surface_positions")
@@ -349,6 +358,10 @@ class Scenario:
             require_count("streams, which cannot exceed user_antennas or antennas,", self.streams, 1, most)
         for name in ("clusters", "rays", "surface_rows"):
             require_count(name, getattr(self, name), 1, _MAX_COUNT)
+        check_slices(self.slices)
+        require_count("taps", self.taps)
+        if isinstance(self.slices, Subcarriers) and self.taps > self.slices.count:
+            raise InputError(f"taps is {self.taps}, but cannot exceed the {self.slices.count} subcarriers")
         if self.elements % self.surface_rows:
             raise InputError(f"surface_rows = {self.surface_rows} does not divide elements = {self.elements}")
 

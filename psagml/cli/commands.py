@@ -19,10 +19,10 @@ from psagml.files.formats.atomic import check_writable
 from psagml.files.formats.writing import check_output, check_room
 from psagml.files.results import problem_record, write_result
 from psagml.methods.base import Solver
-from psagml.methods.given import NOTHING_GIVEN, SURFACE, Given, checked_given, part_shapes, parts_of
+from psagml.methods.given import NOTHING_GIVEN, SURFACE, Given, checked_given, part_shapes
 from psagml.methods.registry import check_method, default_method, name_of, settings_of
 from psagml.methods.solve import run_method
-from psagml.model.design import Design
+from psagml.model.design import Design, parts_of
 from psagml.model.fields import arrays
 from psagml.model.system_lists import name_of_system
 from psagml.physics.shapes import infer_shapes

@@ -16,15 +16,15 @@ from psagml.files.reader import names
 from psagml.files.results import design_record
 from psagml.model import fields
 from psagml.model.bounds import TOLERANCE, Bound, bounds_of
-from psagml.model.design import Design
+from psagml.model.design import DESIGN, Design
 from psagml.model.objectives import WSR, objective_of
 from psagml.model.orders import Order
 from psagml.model.precision import prepare_problem
 from psagml.model.problem import Problem
-from psagml.model.solution import DESIGN, Solution
+from psagml.model.solution import Solution
 from psagml.model.system_lists import name_of_system
-from psagml.physics.combine import for_each_slot
 from psagml.physics.hooks import spaces_of
+from psagml.physics.orthogonal import for_each_slot
 from psagml.physics.shapes import infer_shapes
 from psagml.runner.scoring import score_designs
 from psagml.runner.sources import for_device

@@ -23,10 +23,10 @@ from psagml.files.reader.read import GivenSettings, read_channels
 from psagml.methods.base import Learned, Method, Solver
 from psagml.methods.registry import METHODS, load_method, resolve
 from psagml.model.bounds import PREFIXES, split_flat, with_flat_bounds
+from psagml.model.design import DESIGN
 from psagml.model.objectives import OBJECTIVES, objective_of
 from psagml.model.problem import Problem
 from psagml.model.settings import build_system
-from psagml.model.solution import DESIGN
 from psagml.model.surfaces import Surface
 from psagml.model.system import PLAIN, SYSTEMS
 from psagml.runner.sources import Generated, Source, Stored

@@ -11,10 +11,11 @@ from psagml.files.formats.containers import Container, opened
 from psagml.files.formats.variables import Shape, batch_first, fits, with_batch
 from psagml.files.reader import names
 from psagml.model import fields
+from psagml.model.design import DESIGN
 from psagml.model.fields import declared
 from psagml.model.precision import prepare_problem
 from psagml.model.problem import Problem
-from psagml.model.solution import DESIGN, Solution
+from psagml.model.solution import Solution
 from psagml.physics.hooks import spaces_of
 from psagml.physics.shapes import infer_shapes
 from psagml.scoring import validation

@@ -13,11 +13,12 @@ from psagml.files.formats.writing import write_arrays
 from psagml.files.reader import settings
 from psagml.model import fields
 from psagml.model.bounds import named_bounds
+from psagml.model.design import DESIGN
 from psagml.model.fields import arrays, declared
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_design_shapes
-from psagml.model.solution import DESIGN, NAMED, Solution
+from psagml.model.solution import NAMED, Solution
 from psagml.model.system_lists import name_of_system, system_settings
 from psagml.scoring import validation
 

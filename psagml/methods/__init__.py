@@ -5,6 +5,7 @@ Read `base.py` first, for what a method is, and then `solve.py`, which runs one.
     base.py          the class `Method`, and `Learned` for those with meta-trained weights
     own_rule.py      `TakesRule`, for methods that take a user's `LearnedRule`
     solve.py         the public `solve`
+    held_out.py       designing on some fading draws, and scoring on others
     given.py         a start, and the parts of a design that a user holds fixed
     design_space.py  designs as unconstrained numbers, with a loss, for users' own networks
     registry.py      every method by its name, and which one is the default

@@ -19,6 +19,7 @@ from psagml.backend.meshes import on_each_device
 from psagml.errors import InputError, as_python_scalar, require_count, require_number, require_positive
 from psagml.files.weights import Weights, read_weights
 from psagml.methods.given import Fixed
+from psagml.methods.held_out import holds_draws_out, with_held_out_draws
 from psagml.methods.link import Link
 from psagml.model.design import Design
 from psagml.model.fields import static_fields, unchecked_copy
@@ -56,6 +57,8 @@ def _in_words(name: str, value: Any) -> str:
         return f"the surface '{value}'"
     if name == "objective":
         return f"the objective {name_of_objective(value)}"
+    if name == "slices":
+        return value.noun if value.has_own_precoders else f"{value.noun} that share a precoder"
     if name == "system":
         return f"the system {name_of_system(value)}"
     if name in ("at_most", "at_least"):
@@ -142,11 +145,19 @@ class Method:
         from psagml.methods.derivatives import with_derivatives  # not at the top, since that module imports this one
 
         problem = prepare_problem(problem)
-        if fixed:
-            found = on_each_device(self.find_with_fixed, key, *jax.lax.stop_gradient((problem, start, fixed)))
-        else:
-            found = on_each_device(self.find, key, *jax.lax.stop_gradient((problem, start)))
+        found = on_each_device(self._searched, key, *jax.lax.stop_gradient((problem, start, fixed or {})))
         return with_derivatives(key, problem, found, self, fixed or {})
+
+    def _searched(self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed) -> SearchResult:
+        if holds_draws_out(problem):
+            return with_held_out_draws(self._searched, self.find_for_held_out, key, problem, start, fixed)
+        return self.find_with_fixed(key, problem, start, fixed) if fixed else self.find(key, problem, start)
+
+    def find_for_held_out(
+        self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed
+    ) -> SearchResult:
+        """The precoders of held-out fading draws, with what the designed draws have chosen `fixed`."""
+        return self.find_with_fixed(key, problem, start, fixed)
 
     def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
         """The design for a prepared problem, not yet scored. A method that needs no `Link` overrides this."""

@@ -19,9 +19,10 @@ from psagml.aliases import PyTree
 from psagml.errors import InputError
 from psagml.methods.base import Method
 from psagml.methods.general.prices import priced, zero_for_each
-from psagml.methods.given import Fixed, with_parts
+from psagml.methods.given import Fixed
+from psagml.methods.held_out import holds_draws_out
 from psagml.methods.link import Link
-from psagml.model.design import Design
+from psagml.model.design import Design, with_parts
 from psagml.model.fields import arrays, with_arrays
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
@@ -65,6 +66,8 @@ def _optimised_fields(problem: Problem) -> tuple[str, ...]:
     """The fields of a solution that the search has optimised, and whose slopes are therefore known."""
     if problem.in_slots:  # each slot is optimised by itself, so together they are at no optimum
         return ()
+    if holds_draws_out(problem):  # the surface is at the optimum of other draws than those that are scored
+        return ()
     if problem.plain_wsr:
         return ("expected_wsr",) if problem.csi_error else ("wsr", "value")
     if objective_of(problem).weighted_sum and not problem.csi_error:
@@ -85,7 +88,11 @@ def _refusing_its_slope(problem: Problem, fixed: Fixed, what: str, value: Array)
     if not jnp.issubdtype(value.dtype, jnp.inexact):
         return value
     known = " and ".join(_optimised_fields(problem))
-    offer = f"only the first derivative of {known} is known" if known else "under oma, no slope is known"
+    offer = (
+        f"only the first derivative of {known} is known"
+        if known
+        else "under oma, and with held-out fading draws, no slope is known"
+    )
     message = (
         f"solve cannot differentiate {what}, since that follows the design: {offer}. "
         "To hold the design fixed, pass jax.lax.stop_gradient of W, v_t and v_r to psagml.evaluate"
@@ -135,7 +142,7 @@ def with_derivatives(
     if method.ignores_channels:  # its surface is a constant to every derivative
         design = dataclasses.replace(design, v_t=found.design.v_t, v_r=found.design.v_r)
 
-    formula = method.precoder(Link.of(problem), jnp.stack([design.v_t, design.v_r]))
+    formula = None if problem.slices else method.precoder(Link.of(problem), jnp.stack([design.v_t, design.v_r]))
     is_all_formulas = formula is not None and method.ignores_channels  # then every field has a true derivative
     if formula is None:  # the beams keep their directions, and their share of the budget
         W = scale(design.W, jnp.sqrt(problem.power / jax.lax.stop_gradient(problem.power)))

@@ -17,9 +17,10 @@ from psagml.backend.meshes import sharded_by_compiler
 from psagml.errors import InputError, is_concrete, require_number
 from psagml.methods.base import needs
 from psagml.methods.general.beams import Blocks
-from psagml.methods.general.coordinates import Coordinates
+from psagml.methods.general.coordinates import Block, Coordinates
 from psagml.methods.general.landscape import bounded, gain_of, limits_of, progress_and_unit
-from psagml.methods.general.starts import random_point
+from psagml.methods.general.sliced import SlicedCoordinates, coordinates_of
+from psagml.methods.general.starts import random_blocks
 from psagml.methods.general.tuning import TUNING
 from psagml.methods.link import Link
 from psagml.model.design import Design
@@ -30,14 +31,13 @@ from psagml.model.shapes import check_shapes
 from psagml.model.spaces import Gain, Space
 from psagml.numerics.linalg import scale
 from psagml.optim import lagrangian
-from psagml.physics.combine import for_each_slot, over_all_slots
-from psagml.physics.pipeline import measure, with_amounts
+from psagml.physics.orthogonal import for_each_slot, over_all_slots
 from psagml.physics.precoders import wmmse_update
 from psagml.physics.slots import joined_design, slot_problem
 from psagml.scoring import validation
 from psagml.scoring.formulation import check_formulation
 
-_BEAM_BLOCKS = ("weights", "levels", "back_off", "mixing", "free")  # which together are the block `precoder`
+_BEAM_BLOCKS = ("weights", "levels", "back_off", "mixing", "free", "sharing")  # which together are the block `precoder`
 _LARGEST = 1e6  # to which the numbers of a block are clipped, so that their squares stay within float32
 _LARGEST_LEVEL = 15.0  # so that no beam's power underflows to 0, where its root has no slope
 _LEAST_LENGTH = 1e-6  # of one side's coordinates, relative to its element's, below which it has no phase of its own
@@ -56,9 +56,25 @@ class _Scored(NamedTuple):
     limits: Float[Array, " bounds"]
 
 
+def _of_precoder(coordinates: Coordinates) -> dict[str, Block]:
+    return {name: block for name, block in coordinates.blocks.items() if name in _BEAM_BLOCKS}
+
+
+def _slice_axes(coordinates: SlicedCoordinates) -> dict[str, int | None]:
+    """For each of the user's blocks, its axis of slices, or None if the slices share it."""
+    of_variables = {name: coordinates.axis_of(f".{name}") for name in coordinates.searched}
+    return {"surface": coordinates.axis_of("surface"), "precoder": coordinates.axis_of("levels"), **of_variables}
+
+
 def _shapes_of(coordinates: Coordinates) -> dict[str, Shape]:
+    if isinstance(coordinates, SlicedCoordinates):
+        axes, with_slices = _slice_axes(coordinates), {}
+        for name, shape in _shapes_of(coordinates.first).items():
+            axis = axes[name]
+            with_slices[name] = shape if axis is None else (*shape[:axis], coordinates.slices.count, *shape[axis:])
+        return with_slices
     shapes: dict[str, Shape] = {} if coordinates.surface is None else {"surface": (coordinates.problem.elements, 4)}
-    shapes["precoder"] = (sum(coordinates.blocks[name].size for name in _BEAM_BLOCKS),)
+    shapes["precoder"] = (sum(block.size for block in _of_precoder(coordinates).values()),)
     for name, space in coordinates.searched.items():
         if name in shapes:
             raise InputError(f"DesignSpace has a block {name} of its own, so the variable {name} needs another name")
@@ -82,11 +98,11 @@ def _surface_block(numbers: Float[Array, "N 4"]) -> Float[Array, "4 N"]:
 def _beam_blocks(coordinates: Coordinates, default: Blocks, numbers: Float[Array, " precoder"]) -> Blocks:
     """The search's blocks for the beams. `numbers` are offsets from `default`, in units of each block's stride."""
     blocks, first = {}, 0
-    for name in _BEAM_BLOCKS:
-        block = coordinates.blocks[name]
+    for name, block in _of_precoder(coordinates).items():
         offsets = numbers[first : first + block.size].reshape(block.shape) * block.stride
         blocks[name], first = default[name] + offsets, first + block.size
-    blocks["levels"] = jnp.clip(blocks["levels"], -_LARGEST_LEVEL, _LARGEST_LEVEL)
+    for name in blocks.keys() & {"levels", "sharing"}:
+        blocks[name] = jnp.clip(blocks[name], -_LARGEST_LEVEL, _LARGEST_LEVEL)
     spends_all = objective_of(coordinates.problem).spends_all
     blocks["back_off"] = _below_zero(blocks["back_off"] + (_FULL_POWER_AT_ZERO if spends_all else 0))
     return blocks
@@ -97,10 +113,10 @@ def _variable_block(space: Space, default: Array, numbers: Array) -> Array:
     return _below_zero(moved) if isinstance(space, Gain) else moved
 
 
-def _point(coordinates: Coordinates, numbers: Mapping[str, Array]) -> Float[Array, "coordinates 1"]:
-    """The search's point for these blocks. One that is left out is that of the first start, without its noise."""
-    zeros = jnp.zeros(coordinates.size, coordinates.dtype)
-    blocks = coordinates.split(random_point(coordinates, zeros, jnp.array(0), count=1))
+def _blocks(coordinates: Coordinates, numbers: Mapping[str, Array]) -> Blocks:
+    """The search's blocks for the user's. One that is left out is that of the first start, without its noise."""
+    zeros = coordinates.split(jnp.zeros(coordinates.size, coordinates.dtype))
+    blocks = random_blocks(coordinates, zeros, jnp.array(0), count=1, neutral=False)
     if coordinates.surface is not None:
         blocks["surface"] = _surface_block(numbers.get("surface", blocks["surface"].T))
     clipped = {name: jnp.clip(block, -_LARGEST, _LARGEST) for name, block in numbers.items()}
@@ -109,6 +125,20 @@ def _point(coordinates: Coordinates, numbers: Mapping[str, Array]) -> Float[Arra
     for name, space in coordinates.searched.items():
         if name in numbers:
             blocks[f".{name}"] = _variable_block(space, blocks[f".{name}"], clipped[name])
+    if coordinates.pools_power:  # the share of the budget is the whole band's
+        blocks["back_off"] = coordinates.pooled(blocks["back_off"])
+    return blocks
+
+
+def _point(coordinates: Coordinates, numbers: Mapping[str, Array]) -> Float[Array, "coordinates 1"]:
+    """The search's point for the user's blocks."""
+    if isinstance(coordinates, SlicedCoordinates):
+        axes = _slice_axes(coordinates)
+        blocks = coordinates.joined_blocks(
+            coordinates.in_each(_blocks, ({name: axes[name] for name in numbers},), numbers)
+        )
+    else:
+        blocks = _blocks(coordinates, numbers)
     return coordinates.confine(coordinates.joined(blocks)[:, None])
 
 
@@ -127,15 +157,10 @@ def _after_wmmse(problem: Problem, design: Design) -> Design:
 
 def _scored_snapshot(problem: Problem, numbers: Mapping[str, Array]) -> _Scored:
     """As `_scored`, for a problem without `oma` or for one of its time slots."""
-    coordinates = Coordinates(problem, TUNING, straight_through=True)
+    coordinates = coordinates_of(problem, TUNING, straight_through=True)
     parts, amplitudes = jax.tree.map(lambda leaf: leaf[..., 0], coordinates.parts(_point(coordinates, numbers), True))
-
-    def measured(design: Design) -> Metrics:
-        return measure(problem, coordinates.spaces, design, jax.lax.complex(*amplitudes), bool(problem.csi_error))
-
-    design = dataclasses.replace(coordinates.design(parts), sharpness=jnp.asarray(_SHARPNESS, coordinates.dtype))
-    design = with_amounts(coordinates.spaces, design, measured)
-    metrics = measured(design)
+    sharpness = jnp.asarray(_SHARPNESS, coordinates.dtype)
+    _, design, metrics = coordinates.reached(parts, amplitudes, (amplitudes**2).sum(-3), sharpness)
     return _Scored(Design(*design.parts), metrics, bounded(problem, metrics), limits_of(problem))
 
 
@@ -220,7 +245,8 @@ class DesignSpace:
       beam's power and direction, any further beams, and the share of the budget that is spent.
     - one for each variable of the problem's systems, and for the gains of active elements. Zeros are a typical value.
 
-    Under `oma` each block has an axis of time slots: the second of `surface`, and the first of the others.
+    With slices, and under `oma`, a block that each slice has for itself has an axis of them: the second of `surface`,
+    and the first of the others. In the uplink, `precoder` stands for the users' powers.
 
     Args:
         problem: One realization.
@@ -250,7 +276,7 @@ class DesignSpace:
     def _find_shapes(self) -> None:
         problem = self._problem
         if not problem.in_slots:
-            self.shapes = _shapes_of(Coordinates(problem, TUNING))
+            self.shapes = _shapes_of(coordinates_of(problem, TUNING))
             return
         of_slot = _shapes_of(Coordinates(slot_problem(problem, jnp.array(0)), TUNING))
         self.shapes = {name: (problem.users, *shape) for name, shape in of_slot.items()}

@@ -3,7 +3,6 @@
 A part goes by its name, which is `W`, `v_t`, `v_r`, or that of a variable.
 """
 
-import dataclasses
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -14,11 +13,11 @@ from psagml.aliases import AnyArray, Shape
 from psagml.errors import InputError, is_concrete
 from psagml.model import fields
 from psagml.model.bounds import TOLERANCE
-from psagml.model.design import Design
+from psagml.model.design import Design, parts_of, with_parts
 from psagml.model.precision import in_native_format
 from psagml.model.problem import Problem
 from psagml.model.shapes import design_shapes
-from psagml.model.solution import DESIGN, Solution
+from psagml.model.solution import Solution
 from psagml.physics.shapes import infer_shapes
 from psagml.scoring.feasibility import overspending, surface_violations
 from psagml.scoring.validation import check_finite
@@ -40,18 +39,6 @@ NOTHING_GIVEN = Given(None, {})
 def part_shapes(problem: Problem) -> dict[str, Shape]:
     """The shape of each part of one realization's design, by name."""
     return design_shapes(problem) | {name: like.shape for name, like in infer_shapes(problem).variables.items()}
-
-
-def parts_of(design: Design) -> dict[str, AnyArray]:
-    """`W`, `v_t`, `v_r` and each variable, by name."""
-    return {name: getattr(design, name) for name in DESIGN} | dict(design.variables or {})
-
-
-def with_parts(design: Design, parts: Fixed) -> Design:
-    """The design with the parts of these names replaced."""
-    variables = {name: value for name, value in parts.items() if name not in DESIGN}
-    own = {name: value for name, value in parts.items() if name in DESIGN}
-    return dataclasses.replace(design.with_variables(variables), **own)
 
 
 def _checked_parts(problem: Problem, parts: Fixed, what: str, count: int | None = None) -> dict[str, AnyArray]:

@@ -24,7 +24,7 @@ from psagml.model.solution import SearchResult, Solution
 from psagml.scoring import validation
 from psagml.scoring.channel_error import score
 from psagml.scoring.evaluation import evaluate_design
-from psagml.scoring.formulation import check_formulation, time_share_warnings
+from psagml.scoring.formulation import check_formulation, system_warnings
 from psagml.scoring.slopes import nan_slope_warnings
 from psagml.scoring.user_code import closes_over_a_trace
 
@@ -143,11 +143,7 @@ def solve(
     check_key(key)
     check_shapes(problem)
     check_formulation(problem)
-    _warn(
-        validation.warnings_about(validation.validate(problem))
-        if is_concrete(problem)
-        else time_share_warnings(problem)
-    )
+    _warn(validation.warnings_about(validation.validate(problem)) if is_concrete(problem) else system_warnings(problem))
     given = checked_given(problem, start, fixed)
     solver = resolve(method, problem, given.fixed)
     check_method(solver, problem, start is not None, given.fixed)

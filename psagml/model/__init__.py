@@ -15,6 +15,8 @@ been through `precision.prepare_problem`.
     system_lists.py the systems of a problem, from their names or instances
     spaces.py       the kinds of variable that a system can add
     orders.py       one more kind: a permutation, such as a decoding order
+    choices.py      and another: a pick among several options
+    slices.py       subcarriers, fading draws and time slots
     reception.py    the powers that receivers hear, as a system's `decode` hook is given them
     settings.py     bounds and systems' fields under flat names, as flags, files and sweeps give them
     shapes.py       checks that a problem's arrays agree in size

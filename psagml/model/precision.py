@@ -46,6 +46,8 @@ def with_unit_noise(problem: Problem) -> Problem:
             "with a system or listeners, noise_power must lie between 1e-30 and 1e30; choose another unit of power"
         )
     gain = noise[..., None, None] ** -0.5 if noise.ndim else float(noise) ** -0.5
+    if problem.slices is not None and noise.ndim:
+        gain = gain[..., None]
     direct = None if problem.H_d is None else problem.H_d * gain
     return dataclasses.replace(problem, G=problem.G * gain, H_d=direct, noise_power=np.ones_like(noise))
 

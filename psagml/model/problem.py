@@ -23,6 +23,7 @@ from psagml.model.fields import (
     traced,
 )
 from psagml.model.objectives import ObjectiveLike, as_objective, objective_of
+from psagml.model.slices import Slices, check_slices
 from psagml.model.surfaces import StackedSurfaces, Surface, as_surface
 from psagml.model.system import System
 from psagml.model.system_lists import SystemLike, as_system, listed
@@ -32,6 +33,7 @@ MAX_CSI_ERROR = 10.0  # beyond this an estimate says next to nothing, so the num
 SIZE_LIMITS = {"elements": 65_536, "antennas": 4_096, "users": 512}  # larger sizes usually mean swapped axes
 CHANNELS = ("G", "H_t", "H_r", "H_d")
 LISTENERS = ("L_t", "L_r", "L_d")
+LINKS = (*CHANNELS, *LISTENERS)  # the arrays that may differ from slice to slice
 
 
 @pytree
@@ -77,6 +79,9 @@ class Problem(Batchable):
         L_r: From the surface to the listeners on the reflection side, (Er, N).
         L_d: The direct link to all the listeners, (E, Nt).
         listener_reflects: As `reflects`, for the listeners, (E, N).
+        slices: `Subcarriers`, `Fading` or `Slots`. A channel is then (slices, rows, columns), a matrix that all slices
+            share, or a batch (realizations, slices, rows, columns). Each metric is the mean over the slices, and the
+            metric `each_NAME` has every slice's.
 
     Example:
         >>> import numpy as np, psagml
@@ -108,6 +113,7 @@ class Problem(Batchable):
     L_r: Complex[AnyArray, "*batch Er N"] = array("Er", "N", kind=complex, default=None)
     L_d: Complex[AnyArray, "*batch E Nt"] = array("E", "Nt", kind=complex, default=None)
     listener_reflects: Bool[AnyArray, "*batch E N"] = array("E", "N", kind=bool, default=None)
+    slices: Slices | None = static(None)
 
     # Whether a bound is a batch depends on its metric's shape, which only running the systems' hooks can tell.
     # `physics/shapes.py` does that, and sets this, so that this folder needs no formula.
@@ -119,6 +125,7 @@ class Problem(Batchable):
         if self.streams is not None:
             require_count("streams", self.streams)
         as_objective(self.objective)
+        check_slices(self.slices)
         # The class is frozen, so the tidied values go straight into its dict. Each step reads the ones before.
         vars(self).update(self._tidy_fields())
         vars(self).update(self._absent_links())
@@ -171,6 +178,13 @@ class Problem(Batchable):
             return self.min_rates
         return array_module(self.min_rates).full((*shape[:-1], self.users), self.min_rates)
 
+    def own_declarations(self) -> dict[str, Declaration]:
+        """With slices, one realization of each link has an axis of them."""
+        own = declared(type(self))
+        if self.slices is None:
+            return own
+        return own | {name: Declaration(("slices", *own[name].axes), complex) for name in LINKS}
+
     def nested_arrays(self) -> dict[str, AnyArray]:
         """The systems' traced fields under their own names, and the bounds as `max_NAME` and `min_NAME`."""
         of_systems = {name: value for system in self.systems for name, value in own_arrays(system).items()}
@@ -203,6 +217,11 @@ class Problem(Batchable):
     def in_slots(self) -> bool:
         """Whether each user has a time slot and a design of its own, as under `oma`."""
         return any(system.gives_slots for system in self.systems)
+
+    @property
+    def is_uplink(self) -> bool:
+        """Whether the users send, and the base station receives."""
+        return any(system.users_send for system in self.systems)
 
     @property
     def elements(self) -> int:

@@ -9,7 +9,7 @@ from psagml.aliases import AnyArray, Shape
 from psagml.errors import InputError
 from psagml.model.fields import own_arrays
 from psagml.model.objectives import check_objective
-from psagml.model.problem import AXES, Problem
+from psagml.model.problem import AXES, LINKS, Problem
 
 BATCH_HINT = "; for a batch, use solve_many or jax.vmap"
 
@@ -22,7 +22,26 @@ def _axes_in_words(axes: tuple[str, ...], user_antennas: int) -> str:
     return f"({', '.join(axis.replace('R', rows) for axis in axes)})"
 
 
+def _check_slice_axis(problem: Problem, name: str, shape: Shape, allow_batch: bool) -> None:
+    """A link of a problem with slices is a matrix that they share, or has an axis of them before its rows."""
+    assert problem.slices is not None
+    count, noun = problem.slices.count, problem.slices.noun
+    if not 2 <= len(shape) <= (4 if allow_batch else 3):
+        raise InputError(
+            f"{name} has shape {shape}, but must be {_axes_in_words(AXES[name], problem.user_antennas)}, with an axis "
+            f"of the {count} {noun} before that if it differs among them{BATCH_HINT if len(shape) == 4 else ''}"
+        )
+    if len(shape) > 2 and shape[-3] not in (1, count):
+        raise InputError(
+            f"{name} has shape {shape}, whose axis {len(shape) - 3} should count the {count} {noun}. A batch is "
+            f"(realizations, {noun}, rows, columns), where an axis of length 1 stands for all {noun}"
+        )
+
+
 def _check_rank(problem: Problem, name: str, shape: Shape, allow_batch: bool) -> None:
+    if problem.slices is not None and name in LINKS:
+        _check_slice_axis(problem, name, shape, allow_batch)
+        return
     extra_axes = len(shape) - len(AXES[name])
     if extra_axes == 0 or (extra_axes == 1 and allow_batch):
         return
@@ -85,7 +104,14 @@ def check_shapes(problem: Problem, batched: bool = False) -> None:
 
 def design_shapes(problem: Problem) -> dict[str, Shape]:
     """The shapes of `W`, `v_t` and `v_r` for one realization."""
-    return {"W": (problem.antennas, problem.columns), "v_t": (problem.elements,), "v_r": (problem.elements,)}
+    W: Shape = (problem.antennas, problem.columns)
+    v: Shape = (problem.elements,)
+    slices = problem.slices
+    if slices is not None and slices.has_own_precoders:
+        W = (slices.count, *W)
+    if slices is not None and slices.has_own_surfaces:
+        v = (slices.count, *v)
+    return {"W": W, "v_t": v, "v_r": v}
 
 
 def check_design_shapes(problem: Problem, W: AnyArray, v_t: AnyArray, v_r: AnyArray) -> None:

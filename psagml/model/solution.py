@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from psagml.aliases import AnyArray, Metrics, Variables
-from psagml.model.design import Design
+from psagml.model.design import DESIGN, Design
 from psagml.model.fields import Batchable, Declaration, array, declared, pytree, static, traced
 
-DESIGN = ("W", "v_t", "v_r")  # the arrays that every design has
 NAMED = ("variables", "metrics")  # the fields that hold further arrays by name
 
 
@@ -35,9 +34,9 @@ class Solution(Batchable):
     """A design and what it achieves. From `solve_many` it is a batch, with `len`, indexing and slicing.
 
     Attributes:
-        W: The precoder, (Nt, K), or with `streams` columns for each user.
-        v_t: The transmission coefficients, (N,).
-        v_r: The reflection coefficients, (N,).
+        W: The precoder, (Nt, K), or with `streams` columns for each user. With slices, (slices, Nt, K).
+        v_t: The transmission coefficients, (N,). Under time slots, (slots, N).
+        v_r: The reflection coefficients, likewise.
         rates: Each user's rate under this design, (K,), in bit/s/Hz.
         wsr: The weighted sum of `rates`.
         history: If it was asked for, the WSR at the start and after each step of the method's last stage.
@@ -87,6 +86,14 @@ class Solution(Batchable):
     def parts(self) -> tuple[AnyArray, AnyArray, AnyArray, Variables]:
         """`W`, `v_t`, `v_r` and `variables`, which is what `evaluate` takes after the problem."""
         return self.W, self.v_t, self.v_r, self.variables
+
+    def own_declarations(self) -> dict[str, Declaration]:
+        """A part of the design has an axis of slices if it has one more axis than `wsr` leaves room for."""
+        own = dict(declared(type(self)))
+        for name in DESIGN if self.wsr is not None else ():
+            if np.ndim(getattr(self, name)) == np.ndim(self.wsr) + len(own[name].axes) + 1:
+                own[name] = Declaration(("slices", *own[name].axes), complex)
+        return own
 
     def nested_arrays(self) -> dict[str, AnyArray]:
         """The variables and the metrics, under flat names such as `variables.order`."""

@@ -18,6 +18,7 @@ from psagml.aliases import AnyArray, Metrics, Shape
 from psagml.errors import InputError, is_concrete, require_count
 from psagml.model.bounds import TOLERANCE
 
+USER_POWER = "user_power"  # the variable of the uplink
 _LOGIT_LIMIT = 14.0  # a sigmoid or a softmax is then within a millionth of its end
 _TINY = 1e-37  # keeps a logarithm finite in float32
 
@@ -248,6 +249,33 @@ class Beams(Space):
     def check(self, name: str) -> None:
         if self.count is not None:
             require_count(f"the number of beams in {name}", self.count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Powers(Space):
+    """The powers that the users send in the uplink. They take the place of the beams in a search and in the budget.
+
+    Attributes:
+        budgets: The most that each may be, (K,).
+    """
+
+    budgets: Float[AnyArray, " K"]
+
+    @property
+    def shape(self) -> Shape:  # type: ignore[override]
+        return jnp.shape(self.budgets)
+
+    @property
+    def size(self) -> int:
+        """0, since the search's coordinates for the power that is spent stand for them."""
+        return 0
+
+    def spent(self, value: Float[Array, " K"]) -> Float[Array, " K"]:
+        """Each power as a share of its budget. That is 0 if both are 0."""
+        return jnp.where(value == 0, 0, value / jnp.where(value == 0, 1, self.budgets))
+
+    def holds(self, value: Float[Array, " K"], metrics: Metrics) -> Bool[Array, ""]:
+        return (value >= 0).all()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,10 +6,12 @@ Its hooks are called by the stages of `physics/`. The built-in systems are in `s
 import contextvars
 import dataclasses
 import functools
+import inspect
+import types
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, ClassVar, TypeAlias, dataclass_transform
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from psagml.errors import InputError, as_python_scalar, is_concrete
 from psagml.model.design import Design
@@ -22,6 +24,9 @@ AnyProblem: TypeAlias = Any  # a `Problem`, which holds systems and so cannot be
 SYSTEMS: dict[str, type["System"]] = {}  # the classes that have set a `name`
 PLAIN = "plain"  # like "none", this name stands for no system at all
 _BUILT_IN_MODULES = "psagml.systems."
+# A system that was written before these existed may use their names for its own ends, and keeps working.
+_LATER_HOOKS = {"channel": 3, "combine": 4}  # each with its number of arguments
+_LATER_SYSTEMS = ("uplink", "multicast")
 _under_construction: contextvars.ContextVar[object] = contextvars.ContextVar("under_construction", default=None)
 
 
@@ -30,8 +35,8 @@ class System:
     """A change to the system model. A subclass is a frozen dataclass and a pytree by itself.
 
     Fields declared with `psagml.array` are traced, and the others are static. Every hook is optional, is written with
-    `jax.numpy`, and sees one realization in the problem's own units. A `__post_init__` may set further attributes
-    from the fields, but may not assign the fields themselves.
+    `jax.numpy`, and sees one realization, or one slice of it, in the problem's own units. A `__post_init__` may set
+    further attributes from the fields, but may not assign the fields themselves.
 
     Attributes:
         name: What records and tables call it. That is the class's name unless the class sets one, and a name that is
@@ -46,6 +51,10 @@ class System:
         applies_time_shares: Under time switching, whether the `rates` that its hooks take and return are already
             multiplied by each user's share of the time. If False, they are rates while the user is served, and psagml
             applies the shares after all hooks. None is as False, with a warning if the system returns rates.
+        per_slice: For a problem with slices, whether each slice has a value of its own of a variable, by name. By
+            default all slices share one, except for `Beams` and an `Order`, which go with the precoder, a `Gain`,
+            which goes with the surface, and the shares of a metric.
+        users_send: Whether it turns the link around, as `Uplink` does.
 
     Example:
         >>> import jax.numpy as jnp, psagml
@@ -66,6 +75,8 @@ class System:
     gives_slots: ClassVar[bool] = False
     decodes_afresh: ClassVar[bool] = False
     applies_time_shares: ClassVar[bool | None] = None
+    per_slice: ClassVar[Mapping[str, bool]] = {}
+    users_send: ClassVar[bool] = False
 
     def check(self, problem: AnyProblem) -> None:
         """Raise `InputError` for a problem that this system cannot describe. The problem may be a batch, or traced."""
@@ -74,7 +85,19 @@ class System:
         """What the search chooses beside W, v_t and v_r, by name.
 
         Returns:
-            For each variable its kind: an `Interval`, `Simplex`, `Beams`, `Order`, `Gain`, or a `Space` of your own.
+            For each variable its kind: an `Interval`, `Simplex`, `Choice`, `Beams`, `Order`, `Gain`, or your own
+            `Space`.
+        """
+        return {}
+
+    def channel(self, problem: AnyProblem, design: Design) -> Mapping[str, Array]:
+        """Links that depend on the design, such as on a position among its variables. Every later stage sees them.
+
+        The beams follow the channel, so the design has no `W` and no beams here. If the class's own code calls a method
+        of this name, psagml takes it for a helper, and not for this hook.
+
+        Returns:
+            New values for any of the problem's G, H_t, H_r, H_d, L_t, L_r and L_d, by name and in the same shapes.
         """
         return {}
 
@@ -106,6 +129,29 @@ class System:
             New `rates`, and any further metrics, by name.
         """
         return {}
+
+    def combine(self, problem: AnyProblem, design: Design, each: Mapping[str, Array]) -> Mapping[str, Array]:
+        """Metrics across the slices, such as the rate that the energy harvested in one time slot buys in the next.
+
+        As with `channel`, a method of this name that the class's own code calls is only a helper.
+
+        Args:
+            problem: One realization, with all its slices. One without slices counts as a single slice.
+            design: The whole design.
+            each: Every metric, with a leading axis of slices. Under `Fading` it has the draws that are scored.
+
+        Returns:
+            Real arrays by name. `rates`, (K,), replaces the mean of the users' rates.
+        """
+        return {}
+
+    def heard_in_uplink(self, problem: AnyProblem, design: Design) -> Bool[Array, "K K"] | None:
+        """Whether user j is still in the signal when the base station decodes user k. None if it cancels nothing."""
+        return None
+
+    def beam_of_each_user(self, problem: AnyProblem) -> Int[Array, " K"] | None:
+        """The column of W that carries each user's message, if users share beams. A search leaves the others at 0."""
+        return None
 
     @classmethod
     def is_built_in(cls) -> bool:
@@ -143,6 +189,33 @@ def field_names(kind: type[System]) -> list[str]:
     return [field.name for field in fields_of(kind)]
 
 
+def _names_in(code: types.CodeType) -> set[str]:
+    """The attributes and globals that this code, and the functions defined in it, refer to."""
+    inner = [_names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return set(code.co_names).union(*inner)
+
+
+def looks_like_hook(system: System, name: str) -> bool:
+    """Whether the system has a method `channel` or `combine` of its own that takes that hook's arguments."""
+    method = inspect.getattr_static(system, name)
+    if not inspect.isfunction(method) or method is getattr(System, name):
+        return False
+    try:
+        inspect.signature(method).bind(*range(_LATER_HOOKS[name]))
+    except TypeError:
+        return False
+    return True
+
+
+def has_hook(system: System, name: str) -> bool:
+    """Whether the system has the hook `channel` or `combine`, and not just a field or a helper of that name."""
+    if not looks_like_hook(system, name):
+        return False
+    classes = [kind for kind in type(system).__mro__ if kind is not System]
+    others = [member for kind in classes for other, member in vars(kind).items() if other != name]
+    return not any(inspect.isfunction(member) and name in _names_in(member.__code__) for member in others)
+
+
 def with_derived_attributes(system: System) -> System:
     """The system with whatever its own `__post_init__` sets, which JAX drops whenever it rebuilds a pytree."""
     if type(system).__post_init__.__module__.startswith("psagml."):
@@ -161,10 +234,11 @@ def _hashable(value: Any) -> Any:
 def _register_name(kind: type[System]) -> None:
     if "name" not in vars(kind):
         kind.name = kind.__name__
-    elif kind.name in (PLAIN, "none") or (kind.name in SYSTEMS and SYSTEMS[kind.name].is_built_in()):
+        return
+    is_taken = kind.name in SYSTEMS and SYSTEMS[kind.name].is_built_in() and kind.name not in _LATER_SYSTEMS
+    if is_taken or kind.name in (PLAIN, "none"):
         raise InputError(f"the system {kind.name} is built in; choose another name")
-    else:
-        SYSTEMS[kind.name] = kind
+    SYSTEMS[kind.name] = kind
 
 
 def _make_dataclass(kind: Any) -> None:
@@ -173,8 +247,10 @@ def _make_dataclass(kind: Any) -> None:
         default = vars(kind).get(name)
         if isinstance(default, dataclasses.Field):
             default.default = _hashable(default.default)
-        elif name in vars(kind) and not hasattr(System, name):
+        elif name in vars(kind) and (name in _LATER_HOOKS or not hasattr(System, name)):
             setattr(kind, name, _hashable(default))
+        elif name in _LATER_HOOKS:  # or the hook would become this field's default
+            setattr(kind, name, dataclasses.field())
     with_factories = {
         name: field
         for name, field in vars(kind).items()

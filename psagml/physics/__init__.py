@@ -7,13 +7,16 @@ Read `pipeline.py` first. Its `measure` runs the stages in this order, each on t
     propagate.py   the amplitude of each beam at each receiver, and what else arrives there
     receive.py     the wanted and the unwanted power that each receiver hears
     decode.py      the users' rates
-    combine.py     from the metrics of each time slot to those of the whole
+    combine.py     from the metrics of each slice to those of the whole
 
 The other files serve them:
 
     hooks.py       calls a system's hooks, and checks what they return
     rates.py       SINR and log det formulas
-    slots.py       the problem of one time slot
+    slices.py      the problem and the design of one subcarrier, fading draw or time slot
+    uplink.py      what the base station hears when the users send, and its best combiners
+    slots.py       the problem of one user's time slot, under orthogonal access
+    orthogonal.py  from those slots to the whole
     shapes.py      the shapes of a problem's metrics and variables, found without computing any
     phases.py      one convention for the phases that no metric depends on
     precoders.py   zero forcing and other closed-form precoders

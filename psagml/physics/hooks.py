@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 from psagml.aliases import Metrics, PyTree, Shape
 from psagml.errors import USERS_MISTAKES, InputError, first_line
 from psagml.model.design import Design
-from psagml.model.problem import Problem
+from psagml.model.fields import unchecked_copy
+from psagml.model.problem import LINKS, Problem
 from psagml.model.solution import Solution
-from psagml.model.spaces import Interval, Space
-from psagml.model.system import System, with_derived_attributes
+from psagml.model.spaces import Beams, Interval, Powers, Space
+from psagml.model.system import System, has_hook, with_derived_attributes
 from psagml.physics.transmit import time_shares
 
 ROBUST_RATES = "robust_rates"
@@ -84,6 +85,39 @@ def spaces_of(problem: Problem) -> dict[str, Space]:
             space.check(name)
             spaces[name] = space
     return spaces
+
+
+def moves_channels(problem: Problem) -> bool:
+    """Whether a system's `channel` hook makes the links depend on the design."""
+    return any(has_hook(system, "channel") for system in problem.systems)
+
+
+def _checked_link(problem: Problem, system: System, name: str, given: Any) -> Array:
+    present = [link for link in LINKS if getattr(problem, link) is not None]
+    if name not in present:
+        raise InputError(
+            f"{system.name}.channel returns {name!r}, but this problem's links are {', '.join(present)}. "
+            "To replace another, give the problem an array of the right shape for it"
+        )
+    link, shape = jnp.asarray(given), getattr(problem, name).shape
+    if link.shape != shape:
+        raise InputError(f"{name} of {system.name}.channel has shape {link.shape}, but must have {shape}")
+    return link.astype(jnp.result_type(link, problem.G))
+
+
+def with_replaced_links(problem: Problem, spaces: dict[str, Space], design: Design) -> Problem:
+    """The problem with the links that the systems' `channel` hooks return. Each hook sees those of the ones before."""
+    if not moves_channels(problem):
+        return problem
+    sent = [name for name, space in spaces.items() if isinstance(space, Beams | Powers)]
+    variables = {name: value for name, value in design.variables.items() if name not in sent}
+    without_beams = dataclasses.replace(design, W=None, beams=None, variables=variables)
+    for system in problem.systems:
+        if has_hook(system, "channel"):
+            returned = call_hook(system, "channel", problem, without_beams)
+            links = {name: _checked_link(problem, system, name, link) for name, link in returned.items()}
+            problem = unchecked_copy(problem, **links)
+    return problem
 
 
 def checked_metrics(

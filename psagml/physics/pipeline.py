@@ -10,7 +10,9 @@ from psagml.errors import InputError
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.reception import Reception
+from psagml.model.slices import EACH
 from psagml.model.spaces import Space, metric_totals
+from psagml.model.system import has_hook
 from psagml.numerics.linalg import abs2
 from psagml.physics import decode, hooks, receive, transmit
 from psagml.physics.propagate import amplitudes_of
@@ -26,6 +28,20 @@ class Stages(NamedTuple):
     rates_changed_by: list[str]  # the names of the systems whose hooks returned rates
 
 
+def combined_by_systems(problem: Problem, design: Design, metrics_of_each: Callable[[], Metrics]) -> Metrics:
+    """What the systems' `combine` hooks return. The metrics of each slice are formed only if there is such a hook."""
+    combined: Metrics = {}
+    for system in problem.systems:
+        if has_hook(system, "combine"):
+            each = metrics_of_each()
+            returned = hooks.call_hook(system, "combine", problem, design, each)
+            if "rates" in returned and "rates" in combined:
+                raise InputError(f"{system.name}.combine returns rates, and so does another system's; only one may")
+            taken = [*design.variables, *each, *(EACH + name for name in each), *combined]
+            combined |= hooks.checked_metrics(problem, system, returned, taken, {"rates": (problem.users,)})
+    return combined
+
+
 def run_stages(
     problem: Problem,
     spaces: dict[str, Space],
@@ -35,6 +51,7 @@ def run_stages(
     powers: Float[Array, "receivers beams"] | None = None,
 ) -> Stages:
     """The metrics of `measure`, which describes the arguments, with some intermediate results."""
+    problem = hooks.with_replaced_links(problem, spaces, design)
     variable_names = [name for name, space in spaces.items() if space.reported]
     changes = hooks.changes_by_systems(problem, design, variable_names)
     metrics = changes.metrics | transmit.transmit_metrics(problem, design)
@@ -59,6 +76,8 @@ def run_stages(
 
     if problem.surface.time_share is not None:  # once, after every stage and hook
         metrics["rates"] *= transmit.time_shares(problem, design)
+    if design.slice is None:  # a problem without slices counts as a single one
+        metrics |= combined_by_systems(problem, design, lambda: {name: value[None] for name, value in metrics.items()})
     return Stages(metrics, heard, rates_changed_by)
 
 

@@ -14,6 +14,7 @@ from psagml.model.spaces import Space
 from psagml.physics.hooks import Changes
 from psagml.physics.propagate import amplified_noise, error_leakage
 from psagml.physics.transmit import further_columns
+from psagml.physics.uplink import reception_at_base_station
 
 
 def own_noise(problem: Problem, design: Design, changes: Changes, under_error: bool) -> Float[Array, " R"]:
@@ -35,6 +36,8 @@ def reception_of(
     under_error: bool,
 ) -> Reception:
     """What single-antenna users and the listeners hear, from the power of each beam at each of them."""
+    if problem.is_uplink:
+        return reception_at_base_station(problem, design, changes, powers)
     users, columns = problem.users, further_columns(problem, spaces)
     from_elements = jnp.zeros(len(powers), problem.weights.dtype)
     if changes.element_noise is not None:

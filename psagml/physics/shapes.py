@@ -13,13 +13,15 @@ import numpy as np
 from psagml.aliases import Metrics, Shape, Variables
 from psagml.errors import InputError
 from psagml.model.bounds import PREFIXES
-from psagml.model.design import Design
-from psagml.model.fields import declared, own_arrays, unchecked_copy
+from psagml.model.design import Design, parts_of
+from psagml.model.fields import Declaration, declared, own_arrays, unchecked_copy
 from psagml.model.precision import prepare_problem
 from psagml.model.problem import Problem
 from psagml.model.spaces import Gain, Space, metric_totals
+from psagml.physics.combine import measure_whole
 from psagml.physics.hooks import spaces_of
 from psagml.physics.pipeline import measure, run_stages, with_amounts
+from psagml.physics.slices import all_spaces, as_design, per_slice_parts, slice_problem
 from psagml.physics.slots import SLOT_COEFFICIENTS, slot_problem
 from psagml.physics.transmit import further_beams, with_beams
 
@@ -43,18 +45,18 @@ _known: collections.OrderedDict[Hashable, ProblemShapes] = collections.OrderedDi
 def abstract_problem(problem: Problem) -> Problem:
     """One realization of a problem or batch, with shapes in place of its arrays. Each bound is one number."""
 
-    def shapes_of(holder: Any) -> dict[str, jax.ShapeDtypeStruct]:
+    def shapes_of(holder: Any, declarations: dict[str, Declaration]) -> dict[str, jax.ShapeDtypeStruct]:
         shapes = {}
         for name, value in own_arrays(holder).items():
-            axes, kind = declared(type(holder))[name]
+            axes, kind = declarations[name]
             batch_axes = max(np.ndim(value) - len(axes), 0)
             shapes[name] = jax.ShapeDtypeStruct(np.shape(value)[batch_axes:], jnp.result_type(kind))
         return shapes
 
     number = jax.ShapeDtypeStruct((), jnp.result_type(float))
     bounds = {field: dict.fromkeys(getattr(problem, field) or (), number) or None for field in PREFIXES}
-    systems = tuple(unchecked_copy(system, **shapes_of(system)) for system in problem.systems)
-    return unchecked_copy(problem, **shapes_of(problem), **bounds, system=systems or None)
+    systems = tuple(unchecked_copy(system, **shapes_of(system, declared(type(system)))) for system in problem.systems)
+    return unchecked_copy(problem, **shapes_of(problem, problem.own_declarations()), **bounds, system=systems or None)
 
 
 def prepare_abstract(problem: Problem) -> Problem:
@@ -73,6 +75,17 @@ def blank_design(problem: Problem, spaces: dict[str, Space]) -> Design:
     return with_beams(spaces, Design(W, v, v, variables))
 
 
+def blank_whole(problem: Problem) -> Design:
+    """A design of zeros for a prepared problem with or without slices. Its `beams` are not filled in."""
+    if problem.slices is None:
+        return Design(*blank_design(problem, spaces_of(problem)).parts)
+    own, parts = per_slice_parts(problem), parts_of(blank_design(slice_problem(problem, 0), all_spaces(problem)))
+    repeated = {
+        name: jnp.zeros((problem.slices.count, *parts[name].shape), parts[name].dtype) for name in parts.keys() & own
+    }
+    return as_design(parts | repeated)
+
+
 def _variables_of_slots(problem: Problem) -> Variables:
     def in_slot(user: jax.Array) -> Variables:
         slot = slot_problem(problem, user)
@@ -85,10 +98,9 @@ def _variables_of_slots(problem: Problem) -> Variables:
 def _traced_shapes(abstract: Problem) -> ProblemShapes:
     facts: dict[str, Any] = {}  # what the trace finds out that is no array
 
-    def run(problem: Problem) -> tuple[Metrics, Variables]:
-        problem = prepare_abstract(problem)
+    def measure_one(problem: Problem, design: Design) -> Metrics:
         spaces = spaces_of(problem)
-        design = blank_design(problem, spaces)
+        design = with_beams(spaces, design)
         amplitudes = jnp.zeros((problem.rows + problem.listeners, design.beams.shape[1]), problem.G.dtype)
         design = with_amounts(spaces, design, functools.partial(measure, problem, spaces, amplitudes=amplitudes))
         stages = run_stages(problem, spaces, design, amplitudes)
@@ -96,7 +108,13 @@ def _traced_shapes(abstract: Problem) -> ProblemShapes:
         facts["amplifies"] = any(isinstance(space, Gain) for space in spaces.values())
         facts["shares_of_metrics"] = tuple(metric_totals(spaces))
         facts["rates_changed_by"] = tuple(stages.rates_changed_by)
-        return stages.metrics, _variables_of_slots(problem) if problem.in_slots else design.variables
+        return stages.metrics
+
+    def run(problem: Problem) -> tuple[Metrics, Variables]:
+        problem = prepare_abstract(problem)
+        design = blank_whole(problem)
+        metrics = measure_whole(measure_one, problem, design)
+        return metrics, _variables_of_slots(problem) if problem.in_slots else design.variables
 
     metrics, variables = jax.eval_shape(run, abstract)
     return ProblemShapes({name: metric.shape for name, metric in metrics.items()}, dict(variables), **facts)
@@ -108,7 +126,7 @@ def infer_shapes(problem: Problem, afresh: bool = False) -> ProblemShapes:
     Args:
         afresh: Trace the hooks even if their shapes are remembered. A user's hook may read a global that has changed.
     """
-    if not (problem.systems or problem.surface.frees_time_share):
+    if not (problem.systems or problem.surface.frees_time_share or problem.slices):
         metrics: dict[str, Shape] = {"antenna_power": (problem.antennas,), "rates": (problem.users,)}
         metrics["transmit_power"] = ()
         if problem.listeners:

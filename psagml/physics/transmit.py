@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from psagml.aliases import AnyArray, Metrics
 from psagml.model.design import Design
 from psagml.model.problem import Problem
-from psagml.model.spaces import Beams, Space
+from psagml.model.spaces import USER_POWER, Beams, Space
 from psagml.numerics.linalg import abs2
 
 
@@ -61,6 +61,8 @@ def time_shares(problem: Problem, design: Design) -> Float[Array, " K"]:
 
 def transmit_metrics(problem: Problem, design: Design) -> Metrics:
     """`antenna_power` and `transmit_power`, averaged over the time, in the problem's unit of power."""
+    if problem.is_uplink:  # the base station's antennas send nothing
+        return {"transmit_power": design.variables[USER_POWER].sum()}
     powers = abs2(design.beams)
     if problem.surface.time_share is not None:
         powers *= jnp.repeat(time_shares(problem, design), problem.user_streams)[None]

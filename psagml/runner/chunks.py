@@ -38,6 +38,8 @@ def _vmap_width(method: Solver, problem: Problem, per_device: int) -> int:
     """How many of a device's realizations are solved under one `vmap`."""
     population = method.population(problem) if isinstance(method, Method) else 1
     working_set = problem.elements * (problem.antennas + _ARRAYS_PER_DESIGN * population * problem.rows)
+    if problem.slices is not None:
+        working_set *= problem.slices.count
     if side_by_side():
         widest = max(_ACCELERATOR_WORKING_SET // working_set, 1)
     else:

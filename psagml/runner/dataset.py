@@ -21,8 +21,9 @@ from psagml.files.shards import claim_folder, shard_path, write_shard
 from psagml.methods.base import Solver
 from psagml.methods.registry import check_key, check_method, name_of, own_code, resolve, settings_of
 from psagml.model import fields
+from psagml.model.design import DESIGN
 from psagml.model.problem import Problem
-from psagml.model.solution import DESIGN, Solution
+from psagml.model.solution import Solution
 from psagml.physics.phases import kept_phases_warning, with_standard_phases
 from psagml.runner.batch import warn_of_nan_slopes
 from psagml.runner.chunks import ChunkSolver, with_scores

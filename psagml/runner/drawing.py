@@ -48,7 +48,8 @@ def numbers_per_realization(sizes: Problem | Scenario) -> int:
     elements = sizes.elements
     if isinstance(sizes, Scenario) and sizes.surface_positions:  # it counts the elements of each surface
         elements *= len(sizes.surface_positions)
-    return elements * sizes.antennas + rows * (elements + sizes.antennas + rows)
+    slices = 1 if sizes.slices is None else sizes.slices.count
+    return slices * (elements * sizes.antennas + rows * (elements + sizes.antennas + rows))
 
 
 def _channel_key(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:

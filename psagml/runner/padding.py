@@ -15,9 +15,10 @@ from psagml.aliases import AnyArray
 from psagml.methods.base import Method, Solver
 from psagml.methods.link import Link
 from psagml.methods.registry import is_identified
+from psagml.model.design import DESIGN
 from psagml.model.fields import declared, own_arrays
 from psagml.model.problem import Problem
-from psagml.model.solution import DESIGN, Solution
+from psagml.model.solution import Solution
 from psagml.physics.shapes import infer_shapes
 from psagml.runner.progress import Arrays
 from psagml.runner.sources import Source, for_device
@@ -104,7 +105,7 @@ def _paddable_axes(problem: Problem, method: Solver) -> set[str]:
     if not (isinstance(method, Method) and is_identified(method, problem)):
         return set()
     # A channel error is relative to a row's mean square, and an amplifier draws power even with no channel.
-    if problem.csi_error or infer_shapes(problem).amplifies:
+    if problem.csi_error or problem.slices or infer_shapes(problem).amplifies:
         return set()
     axes = set(method.padded_axes(problem))
     if len(set(problem.surface_sizes or ())) > 1:

@@ -22,10 +22,10 @@ from psagml.methods.base import Method, Solver
 from psagml.methods.given import NOTHING_GIVEN, Given
 from psagml.methods.registry import name_of, own_code, settings_of
 from psagml.methods.solve import call, scores_itself
-from psagml.model.design import Design
+from psagml.model.design import DESIGN, Design
 from psagml.model.fields import declared
 from psagml.model.problem import Problem
-from psagml.model.solution import DESIGN, SearchResult, Solution
+from psagml.model.solution import SearchResult, Solution
 from psagml.physics.shapes import infer_shapes
 from psagml.runner.drawing import NEEDS_VALUES
 from psagml.scoring.channel_error import under_error

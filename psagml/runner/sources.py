@@ -29,6 +29,7 @@ from psagml.model import fields
 from psagml.model.objectives import Maximize
 from psagml.model.precision import in_working_precision
 from psagml.model.problem import AXES, Problem
+from psagml.model.slices import Slices, as_record
 from psagml.model.system import System
 from psagml.runner.drawing import Sampler, model_sampler, scenario_sampler
 from psagml.scoring import validation
@@ -44,6 +45,8 @@ def _as_plain_data(value: object) -> object:
     if isinstance(value, System):
         class_name = "" if value.is_built_in() else type(value).__qualname__
         return {"name": value.name, "class": class_name, "fields": _as_plain_data(vars(value))}
+    if isinstance(value, Slices):
+        return as_record(value)
     if isinstance(value, Mapping):
         return {name: _as_plain_data(part) for name, part in value.items()}
     if isinstance(value, tuple):

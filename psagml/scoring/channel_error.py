@@ -15,8 +15,8 @@ from psagml.model.problem import Problem
 from psagml.model.solution import Solution
 from psagml.numerics.linalg import matmul, scale
 from psagml.physics.channel import receivers_of
-from psagml.physics.combine import for_each_slot
 from psagml.physics.hooks import spaces_of
+from psagml.physics.orthogonal import for_each_slot
 from psagml.physics.pipeline import measure, with_amounts, with_fractions
 from psagml.physics.propagate import error_deviation
 from psagml.physics.transmit import with_beams

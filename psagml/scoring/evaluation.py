@@ -12,14 +12,14 @@ from psagml.aliases import AnyArray, Variables
 from psagml.backend.meshes import sharded_by_compiler
 from psagml.errors import InputError, is_concrete
 from psagml.model import fields
-from psagml.model.design import Design
+from psagml.model.design import DESIGN, Design
 from psagml.model.precision import in_native_format, prepare_problem, with_defaults, without_reflects_in_slots
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_design_shapes, check_shapes, design_shapes
-from psagml.model.solution import DESIGN, Solution
+from psagml.model.solution import Solution
 from psagml.physics.shapes import infer_shapes
 from psagml.scoring.feasibility import surface_violations
-from psagml.scoring.formulation import check_formulation, time_share_warnings
+from psagml.scoring.formulation import check_formulation, system_warnings
 from psagml.scoring.scores import checked_variables, evaluate_batch, score_design
 from psagml.scoring.user_code import closes_over_a_trace
 
@@ -145,7 +145,7 @@ def evaluate(
     design = with_coefficients(problem, Design(W, v_t, v_r, variables))  # type: ignore[arg-type]
     count = _realizations(problem, design)
     found = evaluate_design(problem, design) if count is None else _evaluate_many(problem, design, count)
-    for message in [*time_share_warnings(problem), *_broken_mode_warnings(problem, found)]:
+    for message in [*system_warnings(problem), *_broken_mode_warnings(problem, found)]:
         warnings.warn(message, stacklevel=2)
     return found
 

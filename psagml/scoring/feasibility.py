@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from psagml.aliases import AnyArray, ArrayModule, Metrics, Variables
 from psagml.model.bounds import TOLERANCE, Bound, bounds_of
 from psagml.model.problem import Problem
+from psagml.model.slices import EACH
 from psagml.physics.hooks import ROBUST_RATES
 from psagml.physics.shapes import infer_shapes
 from psagml.physics.slots import SLOT_COEFFICIENTS
@@ -35,6 +36,7 @@ def judged_metrics(metrics: Mapping[str, AnyArray]) -> Metrics:
 
 def _negligible(problem: Problem, metric: str) -> Float[AnyArray, "*batch"] | float:
     """The amount of a metric that counts as none. A user's own metric has no known unit, so for it that is 0."""
+    metric = metric.removeprefix(EACH)
     if metric in _RATES:
         return _ZERO_RATE
     if metric == "received_power":
@@ -123,18 +125,22 @@ def surface_violations(
 
 def overspending(problems: Problem, parts: Mapping[str, np.ndarray]) -> list[Violation]:
     """The power budget, if the beams among these parts of a batch of designs break it by more than the tolerance."""
-    slots = problems.users if problems.in_slots else 1
-    spent = []  # by each kind of beam, in each slot
-    if "W" in parts and problems.in_slots:
-        spent.append((np.abs(parts["W"].astype(complex)) ** 2).sum(1).reshape(len(parts["W"]), slots, -1).sum(2))
-    elif "W" in parts:
-        spent.append(np.max(slot_powers(problems, parts["W"].astype(complex)), axis=0)[:, None])
-    for name in infer_shapes(problems).beams:
-        if name in parts:
-            spent.append((np.abs(np.asarray(parts[name], complex).reshape(len(parts[name]), slots, -1)) ** 2).sum(2))
-    if not spent:
+    beams = [np.asarray(parts[name], complex) for name in infer_shapes(problems).beams if name in parts]
+    if problems.is_uplink or not (beams or "W" in parts):  # combiners spend nothing
         return []
-    return _broken({"the power budget, ‖W‖² / power ≤ 1": np.sum(spent, axis=0).max(1) / problems.power - 1})
+    slices, count = problems.slices, problems.users if problems.in_slots else 1
+    if slices is not None and slices.has_own_precoders:
+        count = slices.count
+    # Each power is (realizations, precoders, time slots of the surface).
+    spent = sum((np.abs(beam.reshape(len(beam), count, 1, -1)) ** 2).sum(3) for beam in beams)
+    if "W" in parts and problems.in_slots:
+        spent += (np.abs(parts["W"].astype(complex)) ** 2).sum(1).reshape(len(parts["W"]), count, 1, -1).sum(3)
+    elif "W" in parts:
+        W = parts["W"].astype(complex).reshape(len(parts["W"]), count, problems.antennas, -1)
+        spent = spent + np.stack(slot_powers(problems, W), axis=2)
+    if slices is not None and slices.pools_power:
+        spent = np.mean(spent, axis=1, keepdims=True)
+    return _broken({"the power budget, ‖W‖² / power ≤ 1": np.max(spent, axis=(1, 2)) / problems.power - 1})
 
 
 def violations(

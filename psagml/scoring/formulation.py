@@ -15,13 +15,14 @@ from psagml.model.fields import declared, own_arrays
 from psagml.model.objectives import Maximize, objective_of
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_setting_shape
-from psagml.model.system import System, field_names, with_derived_attributes
+from psagml.model.system import System, field_names, has_hook, looks_like_hook, with_derived_attributes
 from psagml.physics.shapes import infer_shapes, shape_of_metric
 from psagml.scoring.user_code import has_user_systems, value_at
 
 
 def _check_fields(problem: Problem, system: System, batched: bool) -> None:
     taken = {field.name for field in dataclasses.fields(Problem)} | {bound.name for bound in named_bounds(problem)}
+    taken.remove("slices")  # which a system that is older than that field may use
     for name in field_names(type(system)):
         if name in taken:
             raise InputError(f"the field {name} of {system.name} reuses a name of the problem's; choose another")
@@ -34,7 +35,7 @@ def _check_fields(problem: Problem, system: System, batched: bool) -> None:
 
 def _check_system(problem: Problem, system: System, batched: bool) -> None:
     _check_fields(problem, system, batched)
-    if problem.surface.time_share is not None and system.is_built_in():
+    if problem.surface.time_share is not None and system.is_built_in() and not system.applies_time_shares:
         raise InputError(f"the system {system.name} has no meaning with the surface {problem.surface.mode}")
     if problem.user_antennas > 1 and type(system).decode is not System.decode:
         raise InputError(
@@ -62,11 +63,24 @@ def _check_user_objective(problem: Problem) -> None:
         raise InputError(f"the objective {name} must return one real scalar, not {returned}")
 
 
+def _check_combinations(problem: Problem) -> None:
+    """Refuse what slices, and the hooks that act on channels and across slices, cannot be combined with."""
+    features = [] if problem.slices is None else [f"{problem.slices.noun} (slices)"]
+    for hook in ("channel", "combine"):
+        features += [f"the hook {system.name}.{hook}" for system in problem.systems if has_hook(system, hook)]
+    for feature in features:
+        if problem.in_slots:
+            raise InputError(f"oma cannot be combined with {feature}; for time slots of any kind, use psagml.Slots")
+        if problem.csi_error:
+            raise InputError(f"csi_error cannot be combined with {feature}; for uncertain channels, use psagml.Fading")
+
+
 def check_formulation(problem: Problem, batched: bool = False) -> None:
     """Raise `InputError` for a problem that cannot be solved as it is written. `check_shapes` must come first."""
     is_time_switched = problem.surface.time_share is not None
     if problem.listeners and is_time_switched:
         raise InputError(f"listeners have no meaning with the surface {problem.surface.mode}")
+    _check_combinations(problem)
     for system in problem.systems:
         _check_system(problem, system, batched)
     shapes = infer_shapes(problem, afresh=has_user_systems(problem))
@@ -79,7 +93,19 @@ def check_formulation(problem: Problem, batched: bool = False) -> None:
         _check_user_objective(problem)
 
 
-def time_share_warnings(problem: Problem) -> list[str]:
+def system_warnings(problem: Problem) -> list[str]:
+    """A message for each thing that a user's system may mean otherwise than psagml takes it."""
+    helpers = [
+        f"{system.name}.{hook} is called by the class's own code, so psagml takes it for a helper and not for the hook "
+        "of that name. Give the helper another name"
+        for system in problem.systems
+        for hook in ("channel", "combine")
+        if looks_like_hook(system, hook) and not has_hook(system, hook)
+    ]
+    return helpers + _time_share_warnings(problem)
+
+
+def _time_share_warnings(problem: Problem) -> list[str]:
     """A message for each system that returns rates under time switching, and has not said who applies the shares."""
     if problem.surface.time_share is None:
         return []

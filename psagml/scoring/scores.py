@@ -5,12 +5,14 @@ float64, and those are the figures that users see.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from psagml.aliases import AnyArray, ArrayModule, Metrics, Variables
 from psagml.backend.cache.memory import call_compiled
@@ -22,14 +24,17 @@ from psagml.model.objectives import Terms, objective_of
 from psagml.model.precision import in_native_format, in_working_precision
 from psagml.model.problem import Problem
 from psagml.model.solution import Solution
+from psagml.model.spaces import USER_POWER, Powers, Space
 from psagml.numerics.linalg import abs2
 from psagml.physics.channel import users_of
-from psagml.physics.combine import for_each_slot, over_all_slots
-from psagml.physics.hooks import ROBUST_RATES, spaces_of
+from psagml.physics.combine import over_slices
+from psagml.physics.hooks import ROBUST_RATES, spaces_of, with_replaced_links
+from psagml.physics.orthogonal import for_each_slot, over_all_slots
 from psagml.physics.pipeline import measure
 from psagml.physics.propagate import amplitudes_of
 from psagml.physics.rates import user_rates
 from psagml.physics.shapes import infer_shapes
+from psagml.physics.slices import all_spaces, for_each_slice, scored_part, spaces_of_slices
 from psagml.physics.transmit import slot_powers, with_beams
 from psagml.scoring.feasibility import is_feasible, is_robust, judged_metrics
 from psagml.scoring.user_code import user_code_digest
@@ -47,7 +52,8 @@ def _solution(
         spent: The transmit power in each time slot. Each must be within the budget.
         allowed: Whether the remaining constraints hold, such as the limits on the systems' variables.
     """
-    value = objective_of(problem).formula(judged_metrics(metrics), Terms(xp, problem.weights, problem.circuit_power))
+    terms = Terms(xp, problem.weights, problem.circuit_power)
+    value = objective_of(problem).formula(scored_part(problem, judged_metrics(metrics)), terms)
     rates = metrics["rates"]
     return Solution.unscored(
         design,
@@ -68,7 +74,11 @@ def checked_variables(problem: Problem, given: Variables | None) -> dict[str, Ar
     for name in given or {}:
         if name not in wanted:
             raise InputError(f"unknown variable {name!r}; this problem has {', '.join(wanted) or 'none'}")
-    values = {name: space.default() for name, space in spaces_of(problem).items()} | dict(given or {})
+    defaults = {name: space.default() for name, space in all_spaces(problem).items() if name in wanted}
+    values = {
+        name: jnp.broadcast_to(value, wanted[name].shape) for name, value in defaults.items() if value is not None
+    }
+    values |= given or {}
     checked = {}
     for name, like in wanted.items():
         if values.get(name) is None:
@@ -83,11 +93,37 @@ def checked_variables(problem: Problem, given: Variables | None) -> dict[str, Ar
     return checked
 
 
+class _Measured(NamedTuple):
+    """What one slice, or a problem without slices, contributes to the scores."""
+
+    metrics: Metrics
+    spent: list[AnyArray]  # each power that the budget limits
+    allowed: Bool[Array, ""]  # whether the variables are within their limits
+
+
+def _measured(problem: Problem, design: Design, robust: bool, of_slices: dict[str, Space]) -> _Measured:
+    spaces = spaces_of(problem) | of_slices
+    design = with_beams(spaces, design)
+    amplitudes = amplitudes_of(with_replaced_links(problem, spaces, design), design)
+    metrics = under_error = measure(problem, spaces, design, amplitudes)
+    if robust or is_robust(problem):
+        under_error = measure(problem, spaces, design, amplitudes, under_error=True)
+        metrics = under_error | {"rates": metrics["rates"], ROBUST_RATES: under_error["rates"]}
+    if problem.is_uplink:
+        spent = list(problem.power * cast(Powers, spaces[USER_POWER]).spent(design.variables[USER_POWER]))
+    elif problem.surface.time_share is None:
+        spent = [metrics["transmit_power"]]
+    else:
+        spent = slot_powers(problem, design.W)
+    allowed = [spaces[name].holds(value, under_error) for name, value in design.variables.items()]
+    return _Measured(metrics, spent, jnp.array(allowed, bool).all())
+
+
 def score_design(
     problem: Problem,
-    W: Complex[Array, "Nt S"],
-    v_t: Complex[Array, " N"],
-    v_r: Complex[Array, " N"],
+    W: Complex[Array, "*precoders Nt S"],
+    v_t: Complex[Array, "*surfaces N"],
+    v_r: Complex[Array, "*surfaces N"],
     variables: Variables | None,
     robust: bool = False,
 ) -> Solution:
@@ -105,16 +141,13 @@ def score_design(
         each = for_each_slot(score_slot, problem, design)
         return _solution(jnp, problem, design, over_all_slots(problem, each.metrics), [], each.feasible.all())
 
-    spaces = spaces_of(problem)
-    design = with_beams(spaces, design)
-    amplitudes = amplitudes_of(problem, design)
-    metrics = under_error = measure(problem, spaces, design, amplitudes)
-    if robust or is_robust(problem):
-        under_error = measure(problem, spaces, design, amplitudes, under_error=True)
-        metrics = under_error | {"rates": metrics["rates"], ROBUST_RATES: under_error["rates"]}
-    spent = [metrics["transmit_power"]] if problem.surface.time_share is None else slot_powers(problem, W)
-    allowed = [spaces[name].holds(value, under_error) for name, value in design.variables.items()]
-    return _solution(jnp, problem, design, metrics, spent, jnp.array(allowed, bool).all())
+    measured = functools.partial(_measured, robust=robust, of_slices=spaces_of_slices(problem.slices))
+    if problem.slices is None:
+        found = measured(problem, design)
+        return _solution(jnp, problem, design, *found)
+    found = for_each_slice(measured, problem, design)
+    spent = [powers.mean() if problem.slices.pools_power else powers.max() for powers in found.spent]
+    return _solution(jnp, problem, design, over_slices(problem, design, found.metrics), spent, found.allowed.all())
 
 
 def _composite_in_numpy(problems: Problem, design: Design) -> Complex[np.ndarray, "B R Nt"]:
@@ -169,6 +202,6 @@ def evaluate_batch(
     problems = fields.with_batch_axis(fields.with_arrays(problems, wide), len(W))
     design = Design(W, v_t, v_r, dict(variables or {}))
     is_extended = problems.systems or problems.listeners or problems.surface.frees_time_share or variables
-    if is_extended or is_robust(problems) or not objective_of(problems).built_in:
+    if is_extended or problems.slices or is_robust(problems) or not objective_of(problems).built_in:
         return _scored_in_jax_float64(problems, design)
     return _scored_in_numpy(problems, design)

@@ -1,12 +1,13 @@
 """Warnings about a user's objective that has no slope, and about a hook whose slope is NaN."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from psagml.aliases import Metrics, PyTree
 from psagml.backend.cache.memory import call_compiled
@@ -16,11 +17,15 @@ from psagml.model.design import Design
 from psagml.model.objectives import objective_of
 from psagml.model.precision import prepare_problem
 from psagml.model.problem import Problem
-from psagml.model.system import System, with_derived_attributes
-from psagml.physics.combine import for_each_slot
-from psagml.physics.hooks import spaces_of
+from psagml.model.slices import EACH
+from psagml.model.system import System, has_hook, with_derived_attributes
+from psagml.numerics.linalg import abs2
+from psagml.physics.combine import over_slices
+from psagml.physics.hooks import spaces_of, with_replaced_links
+from psagml.physics.orthogonal import for_each_slot
 from psagml.physics.pipeline import run_stages
 from psagml.physics.shapes import infer_shapes
+from psagml.physics.slices import for_each_slice, scored_part
 from psagml.physics.transmit import with_beams
 from psagml.scoring.scores import COMPILE_QUICKLY
 from psagml.scoring.user_code import has_user_code, user_code_digest, value_at
@@ -73,34 +78,63 @@ def _has_bad_slope(function: Callable[..., PyTree], *arguments: PyTree) -> Bool[
     return jnp.isfinite(value) & ~jnp.array(finite, bool).all()
 
 
+def _lifted(metrics: Metrics) -> Float[Array, " K"]:
+    """The rates as a search reads them, where one of exactly 0 counts as a tiny one."""
+    return jnp.where(metrics["rates"] == 0, _LEAST_RATE * metrics["rates"].max(), metrics["rates"])
+
+
+def _followed(problem: Problem, system: System, hook: str) -> Callable[..., Metrics]:
+    """The hook as a function that returns only what the search follows."""
+    followed = {*_MODEL_CHANGES, *(bound.metric for bound in bounds_of(problem))}
+    follows_all = not objective_of(problem).of_rates
+
+    def call(*arguments: PyTree) -> Metrics:
+        returned = getattr(with_derived_attributes(system), hook)(problem, *arguments)
+        return {name: value for name, value in returned.items() if name in followed or follows_all}
+
+    return call
+
+
+def _bad_slopes_in_stages(problem: Problem, design: Design) -> tuple[Metrics, dict[str, Bool[Array, ""]]]:
+    """The metrics of one slice or of a problem without slices, and `_bad_slopes` for the hooks of its stages."""
+    spaces, found = spaces_of(problem), {}
+    design = with_beams(spaces, design)
+    metrics, heard, _ = run_stages(problem, spaces, design)
+    moved = with_replaced_links(problem, spaces, design)
+    for system in problem.systems:
+        if system.is_built_in():
+            continue
+        if has_hook(system, "channel"):
+            channel = functools.partial(with_derived_attributes(system).channel, problem)
+            found[f"{system.name}.channel"] = _has_bad_slope(
+                lambda one, hook=channel: jax.tree.map(abs2, hook(one)), design
+            )
+        found[f"{system.name}.metrics"] = _has_bad_slope(_followed(moved, system, "metrics"), design)
+        if heard is not None:
+            decode = _followed(moved, system, "decode")
+            found[f"{system.name}.decode"] = _has_bad_slope(decode, design, heard, _lifted(metrics))
+    return metrics, found
+
+
 def _bad_slopes(problem: Problem, design: Design) -> dict[str, Bool[Array, ""]]:
     """For each of the user's hooks and objective, by name, whether its slope at this design is NaN or infinite."""
     if problem.in_slots:
         return jax.tree.map(jnp.any, for_each_slot(lambda slot, part, _: _bad_slopes(slot, part), problem, design))
-    spaces, objective = spaces_of(problem), objective_of(problem)
-    design = dataclasses.replace(with_beams(spaces, design), sharpness=jnp.ones((), problem.weights.dtype))
-    metrics, heard, _ = run_stages(problem, spaces, design)
-    followed = {*_MODEL_CHANGES, *(bound.metric for bound in bounds_of(problem))}
-
-    def followed_by_the_search(system: System, hook: str) -> Callable[..., Metrics]:
-        def call(*arguments: PyTree) -> Metrics:
-            returned = getattr(with_derived_attributes(system), hook)(problem, *arguments)
-            return {name: value for name, value in returned.items() if name in followed or not objective.of_rates}
-
-        return call
-
-    found = {}
-    rates = jnp.where(metrics["rates"] == 0, _LEAST_RATE * metrics["rates"].max(), metrics["rates"])
+    design = dataclasses.replace(design, sharpness=jnp.ones((), problem.weights.dtype))
+    if problem.slices is None:
+        metrics, found = _bad_slopes_in_stages(problem, design)
+        each = {name: value[None] for name, value in metrics.items()}
+    else:
+        each, in_slices = for_each_slice(_bad_slopes_in_stages, problem, design)
+        metrics, found = scored_part(problem, over_slices(problem, design, each)), jax.tree.map(jnp.any, in_slices)
+        each = {name: metrics[EACH + name] for name in each}
     for system in problem.systems:
-        if system.is_built_in():
-            continue
-        found[f"{system.name}.metrics"] = _has_bad_slope(followed_by_the_search(system, "metrics"), design)
-        if heard is not None:
-            decode = followed_by_the_search(system, "decode")
-            found[f"{system.name}.decode"] = _has_bad_slope(decode, design, heard, rates)
+        if has_hook(system, "combine"):
+            found[f"{system.name}.combine"] = _has_bad_slope(_followed(problem, system, "combine"), design, each)
+    objective = objective_of(problem)
     if not objective.built_in:
         name = f"the objective {objective.name}"
-        found[name] = _has_bad_slope(lambda metrics: value_at(problem, metrics), metrics | {"rates": rates})
+        found[name] = _has_bad_slope(lambda metrics: value_at(problem, metrics), metrics | {"rates": _lifted(metrics)})
     return found
 
 

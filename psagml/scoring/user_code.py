@@ -22,9 +22,12 @@ from psagml.model.design import Design
 from psagml.model.objectives import Terms, objective_of
 from psagml.model.problem import Problem
 from psagml.model.spaces import Space
-from psagml.physics.hooks import spaces_of
+from psagml.physics.combine import measure_whole
+from psagml.physics.hooks import moves_channels, spaces_of
 from psagml.physics.pipeline import measure
-from psagml.physics.shapes import abstract_problem, blank_design, infer_shapes, prepare_abstract
+from psagml.physics.shapes import abstract_problem, blank_design, blank_whole, infer_shapes, prepare_abstract
+from psagml.physics.slices import for_each_slice, scored_part
+from psagml.physics.transmit import with_beams
 
 _DIGEST_LENGTH = 24
 _FUNCTION_NAME = r'@[\w.$]+|@".*?"'  # in the text of a lowered program
@@ -64,15 +67,41 @@ def _all_of_space(space: Space, value: Array | None, metrics: Metrics, coordinat
     return results
 
 
+def _all_user_code_on_slices(problem: Problem) -> PyTree:
+    """As `_all_user_code`, for a prepared problem with slices."""
+    blank, real = blank_whole(problem), problem.weights.dtype
+
+    def measure_one(one: Problem, part: Design) -> Metrics:
+        return measure(one, spaces_of(one), with_beams(spaces_of(one), part))
+
+    def achieved(design: Design) -> tuple[Metrics, Array]:
+        metrics = measure_whole(measure_one, problem, design)
+        return metrics, value_at(problem, scored_part(problem, metrics))
+
+    def of_spaces(one: Problem, part: Design) -> PyTree:
+        metrics, spaces = measure_one(one, part), spaces_of(one).items()
+        return [
+            _all_of_space(space, part.variables.get(name), metrics, jnp.ones(space.size, real))
+            for name, space in spaces
+        ]
+
+    in_search = _with_slope(achieved, dataclasses.replace(blank, sharpness=jnp.ones((), real)))
+    return in_search, achieved(blank), for_each_slice(of_spaces, problem, blank)
+
+
 def _all_user_code(problem: Problem) -> PyTree:
     """Run all of the user's code once: as a search does, with its slopes, and as the final score does."""
     problem = prepare_abstract(problem)
+    if problem.slices is not None:
+        return _all_user_code_on_slices(problem)
     spaces, real = spaces_of(problem), problem.weights.dtype
     blank = blank_design(problem, spaces)
     amplitudes = jnp.zeros((problem.rows + problem.listeners, blank.beams.shape[1]), problem.G.dtype)
 
     def achieved(given: tuple[Design, Array]) -> tuple[Metrics, Array]:
-        metrics = measure(problem, spaces, *given)
+        design, amplitudes = given
+        # Where a hook replaces the links, given amplitudes would hide them from the digest.
+        metrics = measure(problem, spaces, design, None if moves_channels(problem) else amplitudes)
         return metrics, value_at(problem, metrics)
 
     in_search = _with_slope(achieved, (dataclasses.replace(blank, sharpness=jnp.ones((), real)), amplitudes))

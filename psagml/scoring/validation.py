@@ -21,8 +21,8 @@ from psagml.model.precision import (
 from psagml.model.problem import AXES, DEFAULT_NOISE_POWER, DEFAULT_POWER, SIZE_LIMITS, Problem
 from psagml.model.shapes import check_shapes
 from psagml.model.system_lists import name_of_system
-from psagml.physics.hooks import spaces_of
-from psagml.scoring.formulation import check_formulation, time_share_warnings
+from psagml.physics.slices import all_spaces
+from psagml.scoring.formulation import check_formulation, system_warnings
 from psagml.scoring.slopes import flat_objective_warning
 from psagml.scoring.user_code import has_user_systems
 
@@ -114,7 +114,7 @@ def _check_user_variables(problems: Problem) -> None:
             rows = value.reshape(len(value), -1).real
             indices |= {int(rows.min(1).argmin()), int(rows.max(1).argmax())}
     for index in indices:
-        spaces_of(prepare_problem(take(problems, np.array([index]))[0]))
+        all_spaces(prepare_problem(take(problems, np.array([index]))[0]))
 
 
 def validate(problems: Problem) -> Problem:
@@ -162,6 +162,8 @@ def _strongest_snr(problems: Problem) -> Float[AnyArray, "*batch"]:
         gains = np.concatenate([np.broadcast_to(side, (*batch, side.shape[-1])) for side in sides], axis=-1)
         if problems.H_d is not None:
             gains = gains + _row_energies(problems.H_d)
+        if problems.slices is not None:
+            gains = np.atleast_2d(gains).max(-2)
         return gains.max(-1) * problems.power / problems.noise_power
 
 
@@ -209,7 +211,7 @@ def warnings_about(problems: Problem, weak: bool = True) -> list[str]:
     messages = [weak_channel_warning(problems)] if weak else []
     if problems.surface.mode == "none" and problems.H_d is None:
         messages.append("there is no surface and no direct link, so every rate is 0; add H_d, or --direct-link")
-    messages += [flat_objective_warning(problems), *time_share_warnings(problems)]
+    messages += [flat_objective_warning(problems), *system_warnings(problems)]
     messages.append(_many_users_warning(problems))
     return [message for message in messages if message]
 

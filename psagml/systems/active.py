@@ -8,9 +8,11 @@ from psagml.errors import InputError, is_concrete
 from psagml.model.design import Design
 from psagml.model.fields import array
 from psagml.model.problem import Problem
-from psagml.model.spaces import Gain, Space
+from psagml.model.slices import EACH
+from psagml.model.spaces import USER_POWER, Gain, Space
 from psagml.model.system import System
 from psagml.numerics.linalg import abs2, matmul
+from psagml.physics.channel import users_of
 
 _LIMITS = ("gain", "element_power", "surface_power")  # the metrics of which one must have an upper bound
 _FIRST_GAINS = (1e-12, 1e12)  # the range within which a search starts
@@ -27,6 +29,8 @@ class Active(System):
         element_power_n = gain_n (‖row n of G times all beams‖² + σ²)
         surface_power = Σ_n element_power_n
 
+    In the uplink, element_power_n = Σ_k user_power_k |h_kn v_n|² + gain_n σ², with v_n on user k's side.
+
     These are output powers, with no static consumption, and `at_most` must bound one of the three. A gain may be below
     1. The surface's mode still says how an element splits its output, and the objective `energy` counts
     `surface_power`.
@@ -41,7 +45,7 @@ class Active(System):
     def check(self, problem: Problem) -> None:
         if problem.surface.mode == "none":
             raise InputError("the system active has no meaning with the surface none")
-        limits = [limit for name, limit in (problem.at_most or {}).items() if name in _LIMITS]
+        limits = [limit for name, limit in (problem.at_most or {}).items() if name.removeprefix(EACH) in _LIMITS]
         if all(is_concrete(limit) and np.all(np.isposinf(limit)) for limit in limits):
             raise InputError(f"the system active needs an upper bound (at_most, --at-most) on {' or '.join(_LIMITS)}")
         if is_concrete(self.surface_noise_power) and np.any(np.less(self.surface_noise_power, 0)):
@@ -53,7 +57,8 @@ class Active(System):
         They start at the most that the bounds would allow if the base station sent evenly in all directions.
         """
         most_gain, most_per_element, most_total = ((problem.at_most or {}).get(name, np.inf) for name in _LIMITS)
-        arriving = problem.power * abs2(problem.G).mean(1) + self.surface_noise_power + _TINY
+        gains = abs2(users_of(problem).H).sum(0) if problem.is_uplink else abs2(problem.G).mean(1)
+        arriving = problem.power * gains + self.surface_noise_power + _TINY
         affordable = jnp.minimum(most_per_element / arriving, most_total / arriving.sum())
         first_gains = jnp.clip(jnp.minimum(most_gain, affordable), *_FIRST_GAINS)
         largest_gains = jnp.where(affordable > 0, most_gain, 0)  # a cap of 0 switches an element off
@@ -61,7 +66,11 @@ class Active(System):
 
     def metrics(self, problem: Problem, design: Design) -> dict[str, Array]:
         gain = abs2(design.v_t) + abs2(design.v_r)
-        element_power = gain * (abs2(matmul(problem.G, design.beams)).sum(1) + self.surface_noise_power)
+        if problem.is_uplink:
+            amplified = abs2(users_of(problem).through_surface(design.v_t, design.v_r))
+            element_power = matmul(design.variables[USER_POWER], amplified) + gain * self.surface_noise_power
+        else:
+            element_power = gain * (abs2(matmul(problem.G, design.beams)).sum(1) + self.surface_noise_power)
         return {
             "gain": gain,
             "element_power": element_power,

@@ -17,6 +17,7 @@ from psagml.model.system import System
 from psagml.physics.rates import bits_per_use
 
 PAIRINGS = ("strong-weak",)
+_TIE_BREAK = 1e-3  # the share that the strengths have in a guess that goes by the weights
 
 
 def _strengths(problem: Problem) -> Float[Array, " K"]:
@@ -41,6 +42,7 @@ class Noma(System):
 
     Here j runs over user k and those after it in its group, and i over those after it and all other groups.
     Cancellation is perfect. The variable `order`, (K,), lists the users from 0, with the first to be decoded first.
+    With `uplink`, the base station decodes each group in that order instead, and cancels each user in turn.
 
     Attributes:
         groups: An integer for each user. By default there is one group.
@@ -81,7 +83,10 @@ class Noma(System):
 
     def variables(self, problem: Problem) -> dict[str, Space]:
         """The decoding order. The search first tries the one that decodes the weakest user's message first."""
-        return {"order": Order(_strengths(problem), self._groups(problem), self.order)}
+        guess = _strengths(problem)
+        if problem.is_uplink:  # the user of most weight is best decoded last, and among equals the weakest
+            guess = problem.weights / problem.weights.max() - _TIE_BREAK * guess / guess.max()
+        return {"order": Order(guess, self._groups(problem), self.order)}
 
     def _decodes(self, problem: Problem, design: Design) -> Bool[Array, "K K"]:
         """Entry (j, k) says whether message k is decoded no later than message j, in the same group."""
@@ -90,12 +95,20 @@ class Noma(System):
         place = jnp.where(design.variables["order"][None] == users[:, None], users[None], 0).sum(1)
         return (groups[:, None] == groups[None]) & (place[:, None] >= place[None])
 
-    def decode(self, problem: Problem, design: Design, heard: Reception, rates: Float[Array, " K"]) -> dict[str, Array]:
+    def heard_in_uplink(self, problem: Problem, design: Design) -> Bool[Array, "K K"]:
+        return ~self._decodes(problem, design) | np.eye(problem.users, dtype=bool)
+
+    def _sinrs(self, problem: Problem, design: Design, heard: Reception) -> Float[Array, " K"]:
         decodes = self._decodes(problem, design)
+        if problem.is_uplink:  # one receiver decodes all the messages
+            return jnp.diagonal(heard.signals) / (jnp.where(decodes, 0, heard.signals).sum(1) + heard.floor)
         # Entry (j, k) is all that disturbs message k at user j: the messages that are not yet cancelled, and
         # `heard.floor`, which has the noise.
         disturbance = jnp.where(decodes[None], 0, heard.signals[:, None]).sum(2) + heard.floor[:, None]
-        metrics = {"rates": bits_per_use(design.least(heard.signals / disturbance, where=decodes, axis=0))}
+        return design.least(heard.signals / disturbance, where=decodes, axis=0)
+
+    def decode(self, problem: Problem, design: Design, heard: Reception, rates: Float[Array, " K"]) -> dict[str, Array]:
+        metrics = {"rates": bits_per_use(self._sinrs(problem, design, heard))}
         if self.pairing is not None:
             metrics["pairs"] = self._groups(problem)
         return metrics

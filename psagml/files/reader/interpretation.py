@@ -15,9 +15,9 @@ from psagml.files.formats.containers import Container
 from psagml.files.formats.variables import long_axes
 from psagml.files.reader import layout, names, settings
 from psagml.files.reader.conventions import ABSENT, AmbiguousFile, Changes, Conventions
+from psagml.model.design import DESIGN
 from psagml.model.problem import AXES, CHANNELS, LISTENERS, Problem
 from psagml.model.shapes import check_shapes
-from psagml.model.solution import DESIGN
 from psagml.scoring import validation
 
 SIDES = ("H_t", "H_r")

@@ -15,9 +15,9 @@ from psagml.files.reader import names, settings, spelling
 from psagml.files.reader.conventions import ABSENT
 from psagml.files.reader.interpretation import SIDE_NAME, SIDES, Interpretation
 from psagml.files.reader.remaining import RemainingVariables
+from psagml.model.design import DESIGN
 from psagml.model.problem import LISTENERS, Problem
 from psagml.model.settings import COMMON_METRICS, bound_names
-from psagml.model.solution import DESIGN
 
 DBM_FLAGS = {"power": "power_dbm", "noise_power": "noise_dbm"}
 # What people call these arrays, as patterns for normalised names.

@@ -15,7 +15,7 @@ from psagml.model.problem import AXES, CHANNELS, LISTENERS, Problem
 CHOICES = ("surface", "csi_error", "objective", "streams")
 OF_LISTENERS = (*LISTENERS, "listener_reflects")
 ARRAYS = tuple(name for name in AXES if name not in (*CHANNELS, *OF_LISTENERS))
-COUNTS = tuple(name for name in static_fields(Problem) if name not in CHOICES)
+COUNTS = tuple(name for name in static_fields(Problem) if name not in (*CHOICES, "slices"))
 SETTINGS = (*ARRAYS, *COUNTS)
 
 

@@ -20,6 +20,7 @@ closed form. So the search moves only the surface and one power for each stream,
     downlink.py        from the best point to its precoder
     robust.py          the precoder and the surface under a channel error
     rescue.py          a search for the minimum rates alone, if the objective's search misses them
+    sliced.py          the WSR over subcarriers or fading draws, under one surface
     incumbent.py       keeping a given design if the search does not beat it
 
     learned_rules.py   the rules that can be meta-trained, and each one's training task

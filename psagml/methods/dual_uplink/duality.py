@@ -7,7 +7,7 @@ from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.scoring.slopes import objective_slopes
 
-SUPPORTS = frozenset({"surface", "csi_error", "objective", "min_rates", "user_antennas"})
+SUPPORTS = frozenset({"surface", "csi_error", "objective", "min_rates", "user_antennas", "slices"})
 _PROBED_DECADES = (-3, 3)  # the powers of ten between which a user's objective is probed
 _ROUNDING = 1e-4  # a negative slope below this share of the largest may be rounding
 
@@ -32,6 +32,13 @@ def obstacle(problem: Problem) -> str | None:
     if not objective.of_rates:
         return needed["objective"]
 
+    if problem.slices is not None:
+        if problem.slices.has_own_surfaces or not problem.slices.has_own_precoders:
+            return needed["slices"]
+        if problem.surface.discrete or problem.surface.time_share is not None:
+            return f"{needed['surface']} together with {needed['slices']}"
+        others = [words for name, words in needed.items() if name not in ("slices", "surface")]
+        return f"{others[0]} together with {needed['slices']}" if others else None
     if "csi_error" in needed:
         for name in ("objective", "min_rates", "user_antennas"):
             if name in needed:

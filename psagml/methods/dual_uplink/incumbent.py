@@ -25,9 +25,11 @@ def _allowed(problem: Problem, start: Design) -> Design:
     v = jnp.where(abs2(v - nearest).max() <= _CLOSE**2, v, nearest)
 
     together, _ = surface.sharing(problem.users_t * problem.user_streams, problem.columns)
-    shares_of_budget = abs2(scale(W, jax.lax.rsqrt(problem.power))).sum(0)
-    spent_in_slot = jnp.where(together, shares_of_budget[None], 0).sum(1)
-    W = scale(W, jnp.where(spent_in_slot <= 1 + _CLOSE, 1, jax.lax.rsqrt(spent_in_slot))[None])
+    shares_of_budget = abs2(scale(W, jax.lax.rsqrt(problem.power))).sum(-2, keepdims=True)
+    spent_in_slot = jnp.where(jnp.broadcast_to(together, (*W.shape[:-2], *together.shape)), shares_of_budget, 0).sum(-1)
+    if problem.slices is not None and problem.slices.pools_power:
+        spent_in_slot = spent_in_slot.mean(0, keepdims=True)
+    W = scale(W, jnp.where(spent_in_slot <= 1 + _CLOSE, 1, jax.lax.rsqrt(spent_in_slot))[..., None, :])
     return Design(W, v[0], v[1])
 
 

@@ -20,10 +20,11 @@ from psagml.methods.dual_uplink.course import Course
 from psagml.methods.dual_uplink.gradient import Point
 from psagml.methods.dual_uplink.incumbent import no_worse_than
 from psagml.methods.dual_uplink.schedule import Run, Stage
+from psagml.methods.dual_uplink.sliced import SlicedSearch
 from psagml.methods.dual_uplink.tuning import TUNING
-from psagml.methods.given import SURFACE, Fixed, with_parts
+from psagml.methods.given import SURFACE, Fixed
 from psagml.methods.link import Link
-from psagml.model.design import Design
+from psagml.model.design import Design, with_parts
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
 from psagml.optim.gated_lstm import gated_lstm
@@ -73,6 +74,15 @@ class Search(RescuesRates):
         stages_for = functools.partial(schedule.stages, starts=self.starts, steps=self.steps)
         return Course(key, self.rule, stages_for, self.steps, held, self.rescues)
 
+    def find(self, key: PRNGKeyArray, problem: Problem, start: Design | None) -> SearchResult:
+        if problem.slices is None:
+            return super().find(key, problem, start)
+        self.check(problem)
+        search = SlicedSearch(problem, self.rule)
+        if start is None:
+            return search.from_random_starts(key, self.starts, self.steps)
+        return no_worse_than(key, problem, search.from_design(key, start, self.steps), start)
+
     def design(self, key: PRNGKeyArray, problem: Problem, link: Link) -> SearchResult:
         return self._course(key).from_random_starts(problem, link)
 
@@ -83,7 +93,10 @@ class Search(RescuesRates):
         """The best precoder for a given surface. That search is cheap, so it runs in full even beside a start."""
         self.check(problem)
         v = jnp.stack([fixed["v_t"], fixed["v_r"]])
-        found = self._course(key, held=v).from_random_starts(problem, Link.of(problem))
+        if problem.slices is None:
+            found = self._course(key, held=v).from_random_starts(problem, Link.of(problem))
+        else:
+            found = SlicedSearch(problem, self.rule, v).from_random_starts(key, self.starts, self.steps)
         if start is not None:
             found = no_worse_than(key, problem, found, with_parts(start, fixed))
         return found._replace(design=with_parts(found.design, fixed))
@@ -112,7 +125,7 @@ class Structured(Search, Learned):
         return self._learned.learning_rate
 
     def refusal(self, problem: Problem) -> str | None:
-        if self._learned.plain_only and not (problem.plain_wsr and problem.user_antennas == 1):
+        if self._learned.plain_only and not (problem.plain_wsr and problem.user_antennas == 1 and not problem.slices):
             return "structured cannot use LSTM weights on any but the plain WSR of single antennas; leave them out"
         return super().refusal(problem)
 

@@ -58,6 +58,11 @@ class Tuning:
     target_finish: float = 0.003
     climbing: float = 0.01  # the step scale from a design that only just meets the targets
 
+    # Subcarriers and fading draws. Their mean has fewer local optima than one slice, so it takes fewer starts.
+    sliced_starts: int = 12
+    sliced_stages: tuple[StagePlan, ...] = (StagePlan(1, 24, 1.0), StagePlan(4, 32, 0.35))
+    slice_stages: tuple[tuple[int, int], ...] = ((8, 12), (1, 20))  # runs and steps of each slice's powers at the end
+
     # Carrying on from a design.
     carrying_on: float = 0.7  # step scale
     starved_side: float = 0.05  # a side with less of the energy is perturbed, or it would have no gradient

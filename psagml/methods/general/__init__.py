@@ -9,6 +9,8 @@ then `search.py`, and `beams.py` for the coordinates from which most of its gain
     tuning.py        the constants
     coordinates.py   how one flat vector stands for a design
     beams.py         the part of it that stands for the beams, whose nulls follow the surface
+    sliced.py        the coordinates of a problem with subcarriers, fading draws or time slots
+    discrete.py      the choices that the local search changes
     channel_map.py   the composite channel for many starts at once
     surface.py       the surface as one more kind of variable
     starts.py        where starts begin: at random, near another, or at a given design

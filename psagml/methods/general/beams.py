@@ -89,11 +89,13 @@ class BeamScales(NamedTuple):
         fineness: For each receiver, the step of X near 0: about the noise, relative to the signal that it could get.
         antennas: The factor on each antenna's row of the beams, which is below 1 under a tight cap. None without caps.
         carries: Whether each beam may carry anything, which it may not under a cap of 0 on its rate. None without caps.
+        of_users: Under multicast, the beam that carries each user's message. None if each has its own.
     """
 
     fineness: Float[Array, " receivers"]
     antennas: Float[Array, " Nt"] | None
     carries: Bool[Array, " beams"] | None
+    of_users: Int[Array, " K"] | None
 
     @classmethod
     def of(
@@ -111,7 +113,12 @@ class BeamScales(NamedTuple):
         if rate_caps is not None:
             of_streams = jnp.repeat(jnp.broadcast_to(rate_caps, (problem.users,)) != 0, problem.user_streams)
             carries = jnp.pad(of_streams, (0, len(layout.cancelled) - problem.columns), constant_values=True)
-        return jax.lax.stop_gradient(cls(fineness, _antenna_scales(problem), carries))
+        shared = [system.beam_of_each_user(problem) for system in problem.systems]
+        of_users = next((beams for beams in shared if beams is not None), None)
+        if of_users is not None:
+            is_used = (np.arange(len(layout.cancelled))[:, None] == of_users[None]).any(1) | ~layout.is_stream
+            carries = is_used if carries is None else is_used & carries
+        return jax.lax.stop_gradient(cls(fineness, _antenna_scales(problem), carries, of_users))
 
 
 def _antenna_scales(problem: Problem) -> Float[Array, " Nt"] | None:
@@ -163,6 +170,8 @@ def _basis(
 
     A user's weight is relative to the mean power of its streams, and a listener's to that of all beams.
     """
+    if scales.of_users is not None:
+        powers = powers.at[: len(scales.of_users)].set(powers[scales.of_users])
     counts = layout.owned | ~layout.is_user[:, None]
     averaging = np.broadcast_to((counts / counts.sum(1, keepdims=True))[..., None], (*counts.shape, powers.shape[1]))
     mean_powers = lanes.total(lanes.scaled(jnp.asarray(averaging, powers.dtype), powers[None]), 1)[:, 0]

@@ -1,6 +1,5 @@
 """A problem's objective and bounds, as the search reads them."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -12,17 +11,18 @@ from jaxtyping import Array, Bool, Float
 
 from psagml.aliases import AnyArray, Metrics
 from psagml.methods.general.coordinates import Coordinates, Parts
+from psagml.methods.general.discrete import discrete_choices
 from psagml.methods.general.starts import varied_point
 from psagml.model.bounds import bounds_of
-from psagml.model.design import Design
 from psagml.model.objectives import Terms, objective_of
 from psagml.model.problem import Problem
+from psagml.model.slices import EACH
 from psagml.numerics import lanes
 from psagml.optim.ascent import finite_or_zero
 from psagml.optim.multistart import Landscape, Reading, across_lanes
 from psagml.optim.multistart.landscape import Points
-from psagml.physics.pipeline import measure, with_amounts
 from psagml.physics.shapes import shape_of_metric
+from psagml.physics.slices import scored_part
 from psagml.scoring.feasibility import effective_limit
 
 _LIFTED_RATE, _LEAST_RATE = 1e-6, 1e-20  # a rate of exactly 0 counts as this share of the largest, and at least this
@@ -54,7 +54,7 @@ def _cheap_bounds(problem: Problem) -> Bool[np.ndarray, "bounds 1"]:
     is_logarithmic = not (objective.minimises_power or objective.needs_listeners)
     cheap: list[bool] = []
     for bound in bounds_of(problem):
-        caps_a_power = bound.upper and bound.metric in ("antenna_power", "received_power")
+        caps_a_power = bound.upper and bound.metric.removeprefix(EACH) in ("antenna_power", "received_power")
         cheap += [is_logarithmic and caps_a_power] * math.prod(shape_of_metric(problem, bound.metric))
     return np.array(cheap, bool)[:, None]
 
@@ -62,7 +62,9 @@ def _cheap_bounds(problem: Problem) -> Bool[np.ndarray, "bounds 1"]:
 def gain_of(problem: Problem, metrics: Metrics, sharpness: Float[Array, ""] | None = None) -> Float[Array, ""]:
     """The objective, with the sign that makes more better."""
     objective = objective_of(problem)
-    value = objective.formula(metrics, Terms(jnp, problem.weights, problem.circuit_power, sharpness))
+    value = objective.formula(
+        scored_part(problem, metrics), Terms(jnp, problem.weights, problem.circuit_power, sharpness)
+    )
     return jnp.asarray(value if objective.maximised else -value, problem.weights.dtype)
 
 
@@ -103,31 +105,28 @@ def progress_and_unit(
 
 def landscape_of(coordinates: Coordinates) -> Landscape:
     """The problem of these coordinates, in the form that `optim/multistart` searches."""
-    problem, spaces = coordinates.problem, coordinates.spaces
+    problem = coordinates.problem
 
     def read_one(parts: Parts, amplitudes: Array, powers: Array, sharpness: Array) -> Reading:
-        def measured(design: Design) -> Metrics:
-            return measure(problem, spaces, design, jax.lax.complex(*amplitudes), bool(problem.csi_error), powers)
-
-        design = with_amounts(spaces, dataclasses.replace(coordinates.design(parts), sharpness=sharpness), measured)
-        metrics = measured(design)
+        outcome, _, metrics = coordinates.reached(parts, amplitudes, powers, sharpness)
         progress, unit = progress_and_unit(problem, metrics, sharpness)
         return Reading(
             progress=progress,
             bounded=bounded(problem, metrics),
             value=gain_of(problem, metrics, sharpness),
             unit=unit,
-            outcome=parts._replace(variables={name: design.variables[name] for name in parts.variables}),
+            outcome=outcome,
             shown=(problem.weights * metrics["rates"]).sum(),
         )
 
     def read(points: Points, sharpness: Array, rounds: Bool[AnyArray, ""]) -> Reading:
         parts, amplitudes = coordinates.parts(points, rounds)
-        powers = lanes.total(amplitudes * amplitudes, 0).squeeze(0)
+        parts_axis = amplitudes.ndim - 4  # of the real and the imaginary part, after any axis of slices
+        powers = lanes.total(amplitudes * amplitudes, parts_axis).squeeze(parts_axis)
         return across_lanes(read_one, (-1, -1, -1, None))(parts, amplitudes, powers, sharpness)
 
     def vary(points: Points, noise: Points) -> Points:
         return coordinates.confine(across_lanes(functools.partial(varied_point, coordinates))(points, noise))
 
     limits, cheap = limits_of(problem), _cheap_bounds(problem)
-    return Landscape(jax.jit(read), limits, coordinates.confine, vary, coordinates.discrete, cheap)
+    return Landscape(jax.jit(read), limits, coordinates.confine, vary, discrete_choices(coordinates), cheap)

@@ -13,6 +13,7 @@ from psagml.methods.dual_uplink.method import Structured
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.relaxations import simpler_solution
 from psagml.methods.general.search import search
+from psagml.methods.general.sliced import coordinates_of
 from psagml.methods.general.stages import stages_for, stages_from_a_design
 from psagml.methods.general.training import LearnsInGeneralSearch, updates_in
 from psagml.methods.general.tuning import TUNING, Tuning
@@ -24,7 +25,7 @@ from psagml.numerics.linalg import matmul
 from psagml.optim.multistart import LANES, Landscape, Rule, Stage
 from psagml.optim.multistart.landscape import Points
 from psagml.optim.multistart.rules import as_optax_rule
-from psagml.physics.combine import for_each_slot
+from psagml.physics.orthogonal import for_each_slot
 from psagml.physics.shapes import infer_shapes
 from psagml.physics.slots import joined_design
 
@@ -36,7 +37,8 @@ class General(LearnsInGeneralSearch):
     """A gradient search from many starts, for any system, objective and bounds.
 
     Attributes:
-        starts: The random starts that compete to be finished: 32 by default, or 48 with a decoding order to search.
+        starts: The random starts that compete to be finished: 32 by default, or 48 with a decoding order to search,
+            or 96 if a system's `channel` hook moves the links.
             More than 8 are rounded up to a multiple of 8. With one, the search does not also begin from the solution
             of a simpler problem.
         steps: The steps of the finishing stage, 100 by default. The earlier stages grow and shrink with it.
@@ -90,7 +92,7 @@ class General(LearnsInGeneralSearch):
         key: PRNGKeyArray,
         problem: Problem,
         start: Design | None,
-        held: Complex[Array, "2 N"] | None = None,
+        held: Complex[Array, "2 *slots N"] | None = None,
         fixed: Fixed | None = None,
     ) -> SearchResult:
         """The design for a prepared problem, not yet scored.
@@ -103,7 +105,7 @@ class General(LearnsInGeneralSearch):
         if problem.in_slots:
             each = for_each_slot(functools.partial(self._in_slot, key, held), problem, start)
             return SearchResult(joined_design(each.design), matmul(problem.weights, each.history) / problem.users)
-        coordinates = Coordinates(problem, self.tuning, held, fixed)
+        coordinates = coordinates_of(problem, self.tuning, held, fixed)
         steps = self.tuning.steps if self.steps is None else self.steps
         search_key = jax.random.fold_in(key, _SEARCH_STREAM)
         if start is not None:

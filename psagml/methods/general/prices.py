@@ -15,8 +15,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Complex, Float
 
 from psagml.backend.meshes import on_each_device
-from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.landscape import landscape_of
+from psagml.methods.general.sliced import coordinates_of
 from psagml.methods.general.stages import pricing_stage
 from psagml.methods.general.starts import allowed_design, point_at, random_point
 from psagml.methods.general.tuning import TUNING
@@ -59,10 +59,14 @@ _slope_alone.defvjp(_slope_alone_forward, _slope_alone_backward)
 
 
 def _settled(
-    problem: Problem, design: Design, fixed: Fixed, held: Complex[Array, "2 N"] | None
+    problem: Problem, design: Design, fixed: Fixed, held: Complex[Array, "2 *slots N"] | None
 ) -> tuple[_Iterates, Float[Array, "bounds 1"]]:
     """The last iterates of a search that begins at the design, and the scales of the bounds."""
-    coordinates, rule, stage = Coordinates(problem, TUNING, held, fixed), TUNING.adam(), pricing_stage(TUNING, SETTLING)
+    coordinates, rule, stage = (
+        coordinates_of(problem, TUNING, held, fixed),
+        TUNING.adam(),
+        pricing_stage(TUNING, SETTLING),
+    )
     landscape = landscape_of(coordinates)
     fallback = random_point(coordinates, jnp.ones(coordinates.size, coordinates.dtype), jnp.array(0), count=1)
     point = point_at(coordinates, allowed_design(coordinates, design, fallback), fallback)
@@ -101,11 +105,15 @@ def priced(
     held = None
     if problem.surface.discrete or not moves_surface:
         surface, v = problem.hardware, jax.lax.stop_gradient(jnp.stack([design.v_t, design.v_r]))
-        held = surface.coefficients(surface.normalised(surface.coordinates(v) + _PHASE_OF_ZERO))
+
+        def passive(v: Complex[Array, "2 N"]) -> Complex[Array, "2 N"]:
+            return surface.coefficients(surface.normalised(surface.coordinates(v) + _PHASE_OF_ZERO))
+
+        held = passive(v) if v.ndim == 2 else jax.vmap(passive, 1, 1)(v)  # time slots each have a surface
     iterates, scales = on_each_device(_settled, *jax.lax.stop_gradient((problem, design, fixed)), held)
     points, prices = jax.tree.map(hold, iterates)
 
-    landscape = landscape_of(Coordinates(problem, TUNING, held, fixed))
+    landscape = landscape_of(coordinates_of(problem, TUNING, held, fixed))
     reading = landscape.read(points, jnp.asarray(TUNING.pricing.sharpness[1], points.dtype), True)
     excesses = multistart.excesses(landscape, reading, jnp.broadcast_to(scales, prices.shape))
     mean_lagrangian = (reading.value - (prices * excesses).sum(0)).mean()

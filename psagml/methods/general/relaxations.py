@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from psagml.errors import InputError
@@ -13,7 +15,9 @@ from psagml.model.bounds import PREFIXES
 from psagml.model.design import Design
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
+from psagml.model.slices import SLOT_SHARES, Slots
 from psagml.physics.shapes import infer_shapes
+from psagml.physics.slices import slice_problem
 from psagml.scoring.formulation import check_formulation
 
 # What is given up, one after another, until `structured` can solve what is left.
@@ -65,4 +69,13 @@ def simpler_solution(key: PRNGKeyArray, problem: Problem, general: Method, fixed
         return design_by(Structured() if suits_structured else general, simpler)
     if problem.systems or objective_of(problem).needs_listeners:
         return None
-    return design_by(Structured().without_rescue(), _for_the_dual_uplink(problem))  # the general search has its own
+    structured = Structured().without_rescue()  # the general search has its own
+    if isinstance(problem.slices, Slots):  # every slot begins as the first would be alone
+        if fixed:
+            return None
+        alone = design_by(structured, _for_the_dual_uplink(slice_problem(problem, 0)))
+        count = problem.slices.count
+        in_all_slots = jax.tree.map(lambda part: jnp.broadcast_to(part, (count, *part.shape)), alone)
+        return in_all_slots.with_variables({SLOT_SHARES: jnp.full(count, 1 / count, problem.weights.dtype)})
+    simpler = _for_the_dual_uplink(problem)
+    return design_by(structured, simpler) if structured.honours(simpler) else None

@@ -15,7 +15,7 @@ from psagml.model.bounds import TOLERANCE, named_bounds
 from psagml.model.design import Design
 from psagml.model.problem import Problem
 from psagml.model.solution import SearchResult
-from psagml.model.spaces import metric_totals
+from psagml.model.spaces import USER_POWER, metric_totals
 from psagml.optim import lagrangian, multistart
 from psagml.optim.multistart import Best, Landscape, Rule, Stage
 from psagml.optim.multistart.landscape import Points
@@ -70,6 +70,8 @@ def _with_less_power(coordinates: Coordinates, finalists: Best) -> Parts:
             coordinates.searched
         ):  # a rate falls no faster than its SINR, so its shares still fit
             variables[name] = times(share * gain_share, variables[name])
+        if coordinates.problem.is_uplink:
+            variables[USER_POWER] = times(share, variables[USER_POWER])
         return Parts(times(jnp.sqrt(share), parts.beams), times(jnp.sqrt(gain_share), parts.v), variables)
 
     retreats = [scaled(jnp.ones_like(share)), scaled(share)] if coordinates.gains else [scaled(jnp.ones_like(share))]

@@ -19,6 +19,7 @@ from typing import Any
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.tuning import Ramps, Tuning
 from psagml.optim.multistart import LANES, Stage, When
+from psagml.physics.hooks import moves_channels
 
 _COPIES = 4  # of each parent, itself among them
 
@@ -75,7 +76,7 @@ def opening_stages(tuning: Tuning, starts: int, steps: int, discrete: bool = Fal
 def _full_search(coordinates: Coordinates, starts: int, steps: int) -> list[Stage]:
     tuning = coordinates.tuning
     rounds = tuning.rounds_with_an_order if _orders(coordinates) > 1 else tuning.rounds
-    return opening_stages(tuning, starts, steps, coordinates.discrete is not None, rounds)
+    return opening_stages(tuning, starts, steps, coordinates.is_discrete, rounds)
 
 
 def _orders(coordinates: Coordinates) -> int:
@@ -104,14 +105,16 @@ def _rescue(coordinates: Coordinates, starts: int, steps: int) -> list[Stage]:
 
 def stages_for(coordinates: Coordinates, starts: int | None, steps: int, rescues: bool = True) -> list[Stage]:
     """The stages of a search from random starts. By default it has twice as many starts as there are orders to try."""
-    starts = starts or max(coordinates.tuning.starts, 2 * _orders(coordinates))
+    tuning = coordinates.tuning
+    usual = tuning.starts_with_moving_links if moves_channels(coordinates.problem) else tuning.starts
+    starts = starts or max(usual, 2 * _orders(coordinates))
     return _full_search(coordinates, starts, steps) + (_rescue(coordinates, starts, steps) if rescues else [])
 
 
 def stages_from_a_design(coordinates: Coordinates, steps: int) -> list[Stage]:
     """The stages of a search that carries on from a design."""
     tuning, stages = coordinates.tuning, []
-    if coordinates.discrete is not None:  # the channels may have moved, so the choices are relaxed and made again
+    if coordinates.is_discrete:  # the channels may have moved, so the choices are relaxed and made again
         relaxing = _stage(tuning, tuning.refining, LANES, LANES, int(tuning.refining_share * steps), rounds=False)
         stages = [relaxing, *_discrete_stages(tuning, LANES, steps)]
     return [*stages, _finishing(tuning, LANES, steps), *_rescue(coordinates, LANES, steps)]

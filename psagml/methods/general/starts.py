@@ -5,6 +5,7 @@ variable's name with a dot before it, which keeps it apart from the search's own
 """
 
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +14,15 @@ from jaxtyping import Array, Complex, Float, Int
 
 from psagml.methods.general.beams import Blocks, directions_for, mixing_for
 from psagml.methods.general.coordinates import Coordinates, Parts
-from psagml.methods.given import with_parts
 from psagml.model.bounds import named_bounds
-from psagml.model.design import Design
+from psagml.model.design import Design, with_parts
 from psagml.model.objectives import objective_of
-from psagml.model.spaces import Beams, Simplex
+from psagml.model.spaces import USER_POWER, Beams, Interval, Powers, Simplex
 from psagml.model.surfaces import as_coordinates
 from psagml.numerics.linalg import abs2, matmul, scale
 from psagml.optim.multistart import across_lanes
 from psagml.optim.multistart.landscape import Points
+from psagml.physics.hooks import moves_channels
 from psagml.physics.transmit import with_beams
 
 Point = Float[Array, " coordinates"]
@@ -34,6 +35,7 @@ _LISTENERS_LOG_WEIGHT = -2.0  # at a given design, whose own nulls are kept what
 _LEAST_SHARE, _LEAST_SPENT = 1e-8, 1e-17  # of a beam in its slot and of a slot in the budget, for their logarithms
 _SWITCHED_OFF = 1e-12  # a beam with this share of the strongest one's power has no direction worth keeping
 _PHASE_OF_ZERO = 1e-9  # added to coordinates, so that a coefficient of 0 has a phase to round
+_EVEN_SPREAD = 1.7  # the sigmoid of this many times normal noise is nearly uniform
 _NUDGE = 1e-6  # of a random start, so that a side with no energy still has a gradient
 _TINY = 1e-30  # against dividing by 0
 
@@ -47,8 +49,46 @@ def _random_mixing(coordinates: Coordinates, noise: Array, lateness: Array) -> F
     is_wanted = ~layout.is_stream[None] & (layout.is_user[:, None] == layout.cancelled[None])
     if problem.user_antennas > 1:
         is_wanted |= layout.owned
+    if coordinates.scales.of_users is not None:  # a shared beam begins at all its users, in phases of chance
+        of_receivers = jnp.pad(coordinates.scales.of_users, (0, problem.listeners), constant_values=-1)
+        is_wanted = (of_receivers[:, None] == columns) | is_wanted
     X = noise * jnp.where(is_wanted, _WANTED_MIXING, coordinates.tuning.scatter.mixing * lateness)[None]
     return mixing_for(coordinates.scales, X + np.stack([is_first, np.zeros_like(is_first)]).astype(coordinates.dtype))
+
+
+def _random_beams(coordinates: Coordinates, drawn: Blocks, lateness: Array, neutral: bool) -> Blocks:
+    """The beams' blocks of a start, from standard normal noise in their shapes."""
+    problem, layout, dtype = coordinates.problem, coordinates.layout, coordinates.dtype
+    scatter, objective = coordinates.tuning.scatter, objective_of(problem)
+    if problem.is_uplink:  # a user who turns down disturbs the others less, whatever the objective
+        return {"back_off": -jnp.abs(drawn["back_off"]) * scatter.back_off * lateness}
+    priorities = jnp.zeros(len(layout.is_stream), dtype)
+    if objective.follows_weights and not neutral:
+        of_users = jnp.log(problem.weights / problem.weights.max() + _LEAST_PRIORITY)
+        priorities = priorities.at[: problem.columns].set(jnp.repeat(of_users, problem.user_streams))
+    may_save_power = any(bound.upper for bound in named_bounds(problem)) or not (objective.spends_all or neutral)
+    free = np.where(layout.is_stream, _FREE_OF_STREAM, _FREE_OF_FURTHER_BEAM).astype(dtype)
+    return {
+        "weights": drawn["weights"] * jnp.where(layout.is_user, scatter.weights, scatter.listeners).astype(dtype),
+        "levels": priorities + drawn["levels"] * jnp.where(layout.is_stream, scatter.levels * lateness, 1),
+        "back_off": -jnp.abs(drawn["back_off"]) * (scatter.back_off if may_save_power else 0) * lateness,
+        "mixing": _random_mixing(coordinates, drawn["mixing"], lateness),
+        "free": drawn["free"] * free[None, None] / problem.antennas**0.5,
+    }
+
+
+def random_blocks(coordinates: Coordinates, drawn: Blocks, number: Int[Array, ""], count: int, neutral: bool) -> Blocks:
+    """The blocks of `random_point` for one slice, or for a problem without slices."""
+    lateness = (number / max(count - 1, _FULL_SCATTER_FROM)).astype(
+        coordinates.dtype
+    )  # 0 for the first, 1 for the last
+    blocks = drawn | _random_beams(coordinates, drawn, lateness, neutral)
+    if coordinates.pools_power:
+        blocks["sharing"] = jnp.zeros_like(drawn["sharing"])
+    for name, space in coordinates.searched.items():
+        covers_its_range = isinstance(space, Interval) and moves_channels(coordinates.problem)
+        blocks[f".{name}"] = space.start(drawn[f".{name}"] * (_EVEN_SPREAD if covers_its_range else 1), number)
+    return blocks
 
 
 def random_point(
@@ -61,27 +101,8 @@ def random_point(
     Args:
         neutral: Whether the start is the same for every objective.
     """
-    problem, layout, dtype = coordinates.problem, coordinates.layout, coordinates.dtype
-    scatter = coordinates.tuning.scatter
-    drawn, objective = coordinates.split(noise, scaled=False), objective_of(problem)
-    lateness = (number / max(count - 1, _FULL_SCATTER_FROM)).astype(dtype)  # 0 for the first, 1 for the last
-
-    priorities = jnp.zeros(len(layout.is_stream), dtype)
-    if objective.follows_weights and not neutral:
-        of_users = jnp.log(problem.weights / problem.weights.max() + _LEAST_PRIORITY)
-        priorities = priorities.at[: problem.columns].set(jnp.repeat(of_users, problem.user_streams))
-    may_save_power = any(bound.upper for bound in named_bounds(problem)) or not (objective.spends_all or neutral)
-    free = np.where(layout.is_stream, _FREE_OF_STREAM, _FREE_OF_FURTHER_BEAM).astype(dtype)
-    blocks = drawn | {
-        "weights": drawn["weights"] * jnp.where(layout.is_user, scatter.weights, scatter.listeners).astype(dtype),
-        "levels": priorities + drawn["levels"] * jnp.where(layout.is_stream, scatter.levels * lateness, 1),
-        "back_off": -jnp.abs(drawn["back_off"]) * (scatter.back_off if may_save_power else 0) * lateness,
-        "mixing": _random_mixing(coordinates, drawn["mixing"], lateness),
-        "free": drawn["free"] * free[None, None] / problem.antennas**0.5,
-    }
-    for name, space in coordinates.searched.items():
-        blocks[f".{name}"] = space.start(drawn[f".{name}"], number)
-    return coordinates.joined(blocks)
+    of_one_slice = functools.partial(random_blocks, number=number, count=count, neutral=neutral)
+    return coordinates.joined(coordinates.blocks_by(of_one_slice, coordinates.split(noise, scaled=False)))
 
 
 def random_points(coordinates: Coordinates, noise: Points, neutral: bool = False) -> Points:
@@ -91,20 +112,27 @@ def random_points(coordinates: Coordinates, noise: Points, neutral: bool = False
     return across_lanes(one)(noise, jnp.arange(count))
 
 
-def varied_point(coordinates: Coordinates, point: Point, noise: Point) -> Point:
-    """Another start near this point. A beam that was switched off may come back."""
-    blocks, drawn = coordinates.split(point), coordinates.split(noise, scaled=False)
-    variation = coordinates.tuning.variation
-    levels = jnp.maximum(blocks["levels"] - blocks["levels"].max(), -variation.revival)
-    blocks["levels"] = levels + variation.levels * drawn["levels"]
+def _varied_blocks(coordinates: Coordinates, blocks: Blocks, drawn: Blocks, moves_variables: Array | bool) -> Blocks:
+    blocks, variation = dict(blocks), coordinates.tuning.variation
+    if coordinates.problem.is_uplink:
+        blocks["back_off"] = jnp.maximum(blocks["back_off"], -variation.revival) + variation.levels * drawn["back_off"]
+    else:
+        levels = jnp.maximum(blocks["levels"] - blocks["levels"].max(), -variation.revival)
+        blocks["levels"] = levels + variation.levels * drawn["levels"]
     if coordinates.surface is not None:
         blocks["surface"] = coordinates.surface.moved(blocks["surface"], drawn["surface"])
     for name, space in coordinates.searched.items():
         moved = space.moved(blocks[f".{name}"], drawn[f".{name}"])
-        if coordinates.discrete is not None:  # half of the copies keep their order, and try only other roundings
-            moved = jnp.where(noise[0] > 0, moved, blocks[f".{name}"])
-        blocks[f".{name}"] = moved
-    return coordinates.joined(blocks)
+        blocks[f".{name}"] = jnp.where(moves_variables, moved, blocks[f".{name}"])
+    return blocks
+
+
+def varied_point(coordinates: Coordinates, point: Point, noise: Point) -> Point:
+    """Another start near this point. A beam that was switched off may come back."""
+    # With discrete choices, half of the copies keep their order, and try only other roundings.
+    varied = functools.partial(_varied_blocks, moves_variables=noise[0] > 0 if coordinates.is_discrete else True)
+    blocks, drawn = coordinates.split(point), coordinates.split(noise, scaled=False)
+    return coordinates.joined(coordinates.blocks_by(varied, blocks, drawn))
 
 
 def _allowed_coefficients(coordinates: Coordinates, given: Design) -> Complex[Array, "2 N"]:
@@ -128,46 +156,80 @@ def _all_variables(coordinates: Coordinates, given: Design, fallback: Blocks) ->
     dtypes = {complex: coordinates.problem.G.dtype, float: coordinates.dtype, int: np.int32}
     variables = {}
     for name, space in coordinates.spaces.items():
-        if name in given.variables and space.default() is None:
+        default = space.default()
+        if default is not None:
+            variables[name] = default
+        elif name in given.variables:
             variables[name] = jnp.asarray(given.variables[name], dtypes[space.dtype])
         elif isinstance(space, Beams | Simplex):
             variables[name] = jnp.zeros(space.shape_for(coordinates.problem), dtypes[space.dtype])
+        elif isinstance(space, Powers):
+            variables[name] = space.budgets
         elif space.reported:
             variables[name] = space.value(fallback[f".{name}"])
     return variables
 
 
-def allowed_design(coordinates: Coordinates, given: Design, fallback: Point) -> Design:
-    """The design nearest to a given one that the surface and the budget allow, with all of this problem's variables."""
+def _allowed_in_slice(coordinates: Coordinates, given: Design, fallback: Blocks) -> Design:
     problem, slots = coordinates.problem, coordinates.layout.beam_slots
     given = with_parts(given, coordinates.fixed)
     v = _allowed_coefficients(coordinates, given)
-    variables = _all_variables(coordinates, given, coordinates.split(fallback))
+    variables = _all_variables(coordinates, given, fallback)
     beams = with_beams(coordinates.spaces, Design(jnp.asarray(given.W, problem.G.dtype), v[0], v[1], variables)).beams
-    same_slot = (slots[:, None] == slots[None]).astype(coordinates.dtype)
-    spent_in_slot = matmul(same_slot, abs2(scale(beams, jax.lax.rsqrt(problem.power))).sum(0))
-    beams = scale(beams, jax.lax.rsqrt(jnp.maximum(spent_in_slot, 1) * problem.power)[None])
+    if problem.is_uplink:
+        space, powers = cast(Powers, coordinates.spaces[USER_POWER]), jnp.maximum(variables[USER_POWER], 0)
+        variables[USER_POWER] = powers / jnp.maximum(coordinates.pooled(space.spent(powers)), 1)
+        beams = scale(beams, jax.lax.rsqrt(problem.power))
+    else:
+        same_slot = (slots[:, None] == slots[None]).astype(coordinates.dtype)
+        spent_in_slot = matmul(same_slot, abs2(scale(beams, jax.lax.rsqrt(problem.power))).sum(0))
+        beams = scale(beams, jax.lax.rsqrt(jnp.maximum(coordinates.pooled(spent_in_slot), 1) * problem.power)[None])
     return coordinates.design(Parts(jnp.stack([beams.real, beams.imag]), as_coordinates(v), variables))
 
 
-def point_at(coordinates: Coordinates, design: Design, fallback: Point) -> Point:
-    """The point of an `allowed_design`. A beam with no power takes the direction that it has at the fallback."""
-    layout, fallback_blocks = coordinates.layout, coordinates.split(fallback)
-    v, beams = jnp.stack([design.v_t, design.v_r]), scale(design.beams, jax.lax.rsqrt(coordinates.problem.power))
+def allowed_design(coordinates: Coordinates, given: Design, fallback: Point) -> Design:
+    """The design nearest to a given one that the surface and the budget allow, with all of this problem's variables."""
+    return coordinates.design_by(_allowed_in_slice, given, coordinates.split(fallback))
+
+
+def _spending(coordinates: Coordinates, spent: Float[Array, " budgets"]) -> Blocks:
+    """The blocks at which these shares of the budgets are spent."""
+    blocks = {"back_off": jnp.log(jnp.clip(coordinates.pooled(spent), _LEAST_SPENT, 1))}
+    if coordinates.pools_power:
+        blocks["sharing"] = jnp.log(spent / (coordinates.pooled(spent) + _TINY) + _LEAST_SHARE)
+    return blocks
+
+
+def _beam_blocks_at(coordinates: Coordinates, design: Design, fallback: Blocks) -> Blocks:
+    """A beam with no power takes the direction that it has at the fallback."""
+    if coordinates.problem.is_uplink:
+        space = cast(Powers, coordinates.spaces[USER_POWER])
+        return _spending(coordinates, space.spent(design.variables[USER_POWER]))
+    layout = coordinates.layout
+    beams = scale(with_beams(coordinates.spaces, design).beams, jax.lax.rsqrt(coordinates.problem.power))
     powers = abs2(beams).sum(0)
     spent = jnp.stack([powers[layout.beam_slots == slot].sum() for slot in range(layout.slots)])
-    blocks = {
+    blocks = _spending(coordinates, spent) | {
         "weights": jnp.where(layout.is_user, 0, _LISTENERS_LOG_WEIGHT).astype(coordinates.dtype),
         "levels": jnp.log(powers / (spent[layout.beam_slots] + _TINY) + _LEAST_SHARE),
-        "back_off": jnp.log(jnp.clip(spent, _LEAST_SPENT, 1)),
     }
-    directions = directions_for(
-        layout, coordinates.scales, coordinates.channel(as_coordinates(v)[..., None]), blocks, beams
-    )
+    v = as_coordinates(jnp.stack([design.v_t, design.v_r]))
+    C = coordinates.channel(*jax.tree.map(lambda leaf: leaf[..., None], (v, dict(design.variables))))
+    own = coordinates.with_own_share(blocks)
+    directions = directions_for(layout, coordinates.scales, coordinates.for_precoder(C), own, beams)
     is_off = (powers < _SWITCHED_OFF * powers.max())[None, None]
-    blocks |= {name: jnp.where(is_off, fallback_blocks[name], block) for name, block in directions.items()}
+    return blocks | {name: jnp.where(is_off, fallback[name], block) for name, block in directions.items()}
+
+
+def _blocks_at(coordinates: Coordinates, design: Design, fallback: Blocks) -> Blocks:
+    blocks, v = _beam_blocks_at(coordinates, design, fallback), jnp.stack([design.v_t, design.v_r])
     if coordinates.surface is not None:
-        blocks["surface"] = coordinates.surface.coordinates(v) + _NUDGE * fallback_blocks["surface"]
+        blocks["surface"] = coordinates.surface.coordinates(v) + _NUDGE * fallback["surface"]
     for name, space in coordinates.searched.items():
         blocks[f".{name}"] = space.coordinates(abs2(v).sum(0) if name in coordinates.gains else design.variables[name])
-    return coordinates.joined(blocks)
+    return blocks
+
+
+def point_at(coordinates: Coordinates, design: Design, fallback: Point) -> Point:
+    """The point of an `allowed_design`. What the design leaves open is taken from the fallback."""
+    return coordinates.joined(coordinates.blocks_by(_blocks_at, design, coordinates.split(fallback)))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from psagml.aliases import PyTree
 from psagml.files.weights import Weights
+from psagml.methods.base import needs
 from psagml.methods.general.coordinates import Coordinates
 from psagml.methods.general.landscape import gain_of, landscape_of, limits_of
 from psagml.methods.general.search import search, shortfall_of
@@ -149,7 +150,7 @@ class LearnsInGeneralSearch(TakesRule):
         return GeneralSearchTask(self.rule_with, HORIZONS if self.own_rule is None else (_OWN_RULES_HORIZON,))
 
     def training_obstacle(self, problem: Problem) -> str | None:
-        return None
+        return needs(problem).get("slices")
 
     def training_episode(self, key: PRNGKeyArray, problem: Problem) -> tuple[Problem, Start]:
         if problem.in_slots:  # the search takes one user's slot at a time, so an episode is a random user's

@@ -55,6 +55,7 @@ class Tuning:
     """`stages.py` says what each stage does."""
 
     starts: int = 32
+    starts_with_moving_links: int = 96  # a position's landscape has many peaks
     steps: int = 100  # of the finishing stage
     strides: Strides = Strides()
     scatter: Scatter = Scatter()

@@ -115,7 +115,9 @@ class SwarmThenLstm(General):
 
     def training_obstacle(self, problem: Problem) -> str | None:
         # The shipped rule is for whole problems, and one user alone in a time slot would teach it nothing.
-        return needs(problem)["system"] if problem.in_slots and self.own_rule is None else None
+        if problem.in_slots and self.own_rule is None:
+            return needs(problem)["system"]
+        return super().training_obstacle(problem)
 
     def begin(
         self, key: PRNGKeyArray, coordinates: Coordinates, landscape: Landscape, points: Float[Array, "D starts"]
