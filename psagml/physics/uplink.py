@@ -73,7 +73,7 @@ def best_combiners(
         C: The composite channel at unit power and noise.
     """
     problem, W = with_replaced_links(problem, spaces, design), jnp.zeros(C.shape[::-1], C.dtype)
-    changes = changes_by_systems(problem, dataclasses.replace(design, W=W, beams=W), list(spaces))
+    changes = changes_by_systems(problem, dataclasses.replace(design, W=W, beams=W), list(design.variables))
     B = scale(C, jnp.sqrt(design.variables[USER_POWER] / problem.power + _LEAST_POWER)[:, None])
     from_elements, heard = _noise_from_elements(problem, design, changes), _still_heard(problem, design)
 
