@@ -19,6 +19,8 @@ OPTIMISED = (
     "test_learned_search",
     "test_brute_force",
     "test_outages",
+    "test_sliced_searches",
+    "test_uplink_and_multicast",
 )
 gc.set_threshold(200_000)  # tracing makes many objects and little garbage
 

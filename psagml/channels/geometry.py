@@ -50,8 +50,8 @@ def line_of_sight(
     if is_concrete(wavelength):
         require_positive("wavelength", np.asarray(wavelength).item())
     least_square = jnp.square(jnp.multiply(_LEAST_DISTANCE, wavelength))
-    between = rows.mean(0) - columns.mean(0)
-    offsets = (rows - rows.mean(0))[:, None] - (columns - columns.mean(0))[None]
+    between = (rows.mean(0) - columns.mean(0))[None, None]
+    offsets = (rows - rows.mean(0)[None])[:, None] - (columns - columns.mean(0)[None])[None]
     of_centres = jnp.sqrt((between**2).sum() + least_square)
     distances = jnp.sqrt(((between + offsets) ** 2).sum(2) + least_square)
     beyond_centres = (offsets * (2 * between + offsets)).sum(2) / (distances + of_centres)  # d − D, with no cancelling

@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Num
 
 from psagml.aliases import AnyArray, ArrayModule, Metrics, Variables
 from psagml.backend.cache.memory import call_compiled
@@ -121,9 +121,9 @@ def _measured(problem: Problem, design: Design, robust: bool, of_slices: dict[st
 
 def score_design(
     problem: Problem,
-    W: Complex[Array, "*precoders Nt S"],
-    v_t: Complex[Array, "*surfaces N"],
-    v_r: Complex[Array, "*surfaces N"],
+    W: Num[Array, "*precoders Nt S"],
+    v_t: Num[Array, "*surfaces N"],
+    v_r: Num[Array, "*surfaces N"],
     variables: Variables | None,
     robust: bool = False,
 ) -> Solution:

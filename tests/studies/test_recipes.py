@@ -93,15 +93,18 @@ def short_packets(jax, scenario, table, **_):
     assert found.rates.min() > 0.98 * found.rates.max() > 0
 
 
-def uplink(key, scenario, found, **_):
-    problem, powers = psagml.sample(key, scenario), np.asarray(found.variables["user_power"], float)
-    B = oracle.channel(problem, found.v_t, found.v_r) * np.sqrt(powers / problem.noise_power)[:, None]
-    others = [np.delete(B, k, 0) for k in range(4)]
-    sinr = [
-        row @ np.linalg.solve(np.eye(4) + rest.conj().T @ rest, row.conj()) for row, rest in zip(B, others, strict=True)
-    ]
-    np.testing.assert_allclose(found.rates, np.log2(1 + np.real(sinr)), 1e-3)
-    assert 0.98 < (powers / [0.1, 0.1, 0.2, 0.2]).max() < 1 + 1e-6 and found.rates.min() > 0.98 * found.rates.max()
+def ports(all_six, found, **_):
+    chosen = np.asarray(found.variables["port"]).argmax(1)
+    two = dataclasses.replace(all_six, G=np.asarray(all_six.G)[:, chosen])
+    np.testing.assert_allclose(found.rates, oracle.rates(two, found.W, found.v_t, found.v_r), 1e-3)
+    assert found.feasible and chosen[0] != chosen[1]
+
+
+def band(problem, found, **_):
+    links = {name: np.asarray(getattr(problem, name)) for name in ("G", "H_t", "H_r")}
+    each = dataclasses.replace(problem, slices=None, **links)
+    wanted = [oracle.wsr(each[s], found.W[s], found.v_t, found.v_r) for s in range(16)]
+    assert found.feasible and float(found.wsr) == pytest.approx(np.mean(wanted), rel=1e-4)
 
 
 def tutorial(found, rates, **_):
@@ -143,7 +146,8 @@ CHECKS = {
     "Tracking a moving channel": tracking,
     "Power splitting": power_splitting,
     "Hardware distortion with short packets": short_packets,
-    "The uplink, with a power budget for each user": uplink,
+    "Channels that depend on the design": ports,
+    "A band of subcarriers": band,
     "From Python": data_set,
     "Your own update rule": own_rule,
     "Any other rule, and Flax NNX": nnx_rule,

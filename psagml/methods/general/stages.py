@@ -4,7 +4,8 @@
     refining       the best eight
     varying        the best two, with shaken copies in which a beam that was off may come back
     hardening      on a discrete surface: copies at several common turns, under a growing pull to the nearest choices
-    local search   every single change is tried and the rest is fitted again; then the same after a forced change
+    local search   every single change is tried and the rest is fitted again; then, by turns, the same after a
+                   forced change, and a random change alone
     finishing      the best two, with copies that aim inside the bounds by wider and wider margins
 
 If no point has met the bounds by then, the objective is set aside for the margin that all bounds have in common:
@@ -47,7 +48,8 @@ def _discrete_stages(tuning: Tuning, starts: int, steps: int) -> list[Stage]:
         tuning, tuning.refitting, starts, starts, short, sweeps=True, diversity=tuning.refitting_diversity
     )
     changing = sweeping._replace(parents=_few(width))
-    return [hardening, sweeping, *[changing] * tuning.local_rounds]
+    jumping = changing._replace(sweeps=False, jumps=True)
+    return [hardening, sweeping, *[changing, jumping] * tuning.local_rounds]
 
 
 def opening_stages(tuning: Tuning, starts: int, steps: int, discrete: bool = False, rounds: int = 1) -> list[Stage]:

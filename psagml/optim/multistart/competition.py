@@ -151,7 +151,9 @@ def _run_group(search: _Search, state: _State, stage: Stage, number: Array, firs
         noise = jax.lax.dynamic_slice_in_dim(search.noise, first, width, -1)
         noise = (noise * _SCRAMBLE * (1 + number)) % 1  # its later digits are new for each stage
         points = local_search.swept(search.landscape, group, now, stage.sweeps, noise, forced)
-        group = group._replace(points=points)
+        assert search.landscape.discrete is not None
+        counts = jnp.where(stage.jumps, forced, 0)
+        group = group._replace(points=local_search.changed_at_random(search.landscape.discrete, points, noise, counts))
     group, (best, history) = _climb(search, stage, group, numbers, state.result)
 
     champion = _champion(state.result).or_better(_in_lanes(best, best.best_lane()[None]))

@@ -3,6 +3,9 @@
 Keeping only the changes that gain would stop at any design from which two changes are needed, such as a swap of two
 elements' sides. So a copy of a good start is first forced to change a few sites at random, whatever that costs, and
 the other sites then answer.
+
+A sweep judges a change with the continuous coordinates as they are. At a kink of the objective, a good change may lose
+until those are fitted again. So other copies only change a few sites at random, and are judged after the fit.
 """
 
 from typing import NamedTuple
@@ -12,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from psagml.optim.multistart.gradient_step import Population, assess
-from psagml.optim.multistart.landscape import Landscape, Points
+from psagml.optim.multistart.landscape import DiscreteChoices, Landscape, Points
 from psagml.optim.multistart.schedule import StepSettings
 
 # The most sites that one sweep visits. Each reading takes time in proportion to their number, and among very many one
@@ -65,3 +68,16 @@ def swept(
     attempts = sweeps * (min(discrete.sites, MOST_SITES) * discrete.alternatives + 1)
     first = _Sweep(population.points, population.points, jnp.full_like(population.value, -jnp.inf), population.unit)
     return jax.lax.fori_loop(0, attempts, attempt, first).best
+
+
+def changed_at_random(
+    discrete: DiscreteChoices, points: Points, noise: Float[Array, "rows lanes"], counts: Int[Array, " lanes"]
+) -> Points:
+    """The points with `counts` random sites of each lane at random alternatives, from uniform noise in [0, 1)."""
+    visits = jnp.argsort(noise[: discrete.sites], axis=0)
+
+    def change(number: Array, points: Points) -> Points:
+        alternatives = (noise[-1 - number] * discrete.alternatives).astype(visits.dtype)
+        return jnp.where((number < counts)[None], discrete.changed(points, visits[number], alternatives), points)
+
+    return jax.lax.fori_loop(0, min(MOST_FORCED, discrete.sites), change, points)

@@ -42,6 +42,7 @@ class Stage(NamedTuple):
         rounds: Whether the discrete choices are made, or relaxed.
         leniency: A factor on the penalty of the bounds that the landscape marks as `cheap`.
         sweeps: Whether a local search over the discrete choices comes before the gradient steps.
+        jumps: Whether each copy first changes a few discrete choices at random, with no sweep.
         seeks_margin: Whether it ignores the objective, and widens the margin that all bounds have in common.
         afresh: Whether it begins from new random starts, and not from the stage before.
         when: The condition under which it runs.
@@ -61,6 +62,7 @@ class Stage(NamedTuple):
     rounds: Setting = True
     leniency: Ramp = (1.0, 1.0)
     sweeps: Setting = False
+    jumps: Setting = False
     seeks_margin: Setting = False
     afresh: Setting = False
     when: Setting = int(When.ALWAYS)
