@@ -40,7 +40,7 @@ from psagml.scoring.channel_error import expected_wsr
 from psagml.scoring.evaluation import evaluate, wsr
 from psagml.studies.beams import plot_beams
 from psagml.studies.curves import Curve
-from psagml.studies.plots import plot_coefficients, plot_history, plot_sweep
+from psagml.studies.plots import plot_coefficients, plot_history, plot_slices, plot_sweep
 from psagml.studies.sweeps import sweep
 from psagml.studies.table import load_sweep
 from psagml.systems.active import Active
@@ -116,6 +116,7 @@ __all__ = [
     "plot_beams",
     "plot_coefficients",
     "plot_history",
+    "plot_slices",
     "plot_sweep",
     "register_mode",
     "regularized_zero_forcing",

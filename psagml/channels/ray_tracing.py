@@ -17,6 +17,7 @@ from psagml.channels.scenario import NOISE_DBM_RANGE, POWER_DBM_RANGE, watts
 from psagml.channels.wavefronts import AntennaArray, Paths
 from psagml.errors import InputError, require_choice, require_count, require_number
 from psagml.model.problem import Problem
+from psagml.model.slices import Slots, Subcarriers
 
 # Sionna RT is an optional extra, so its classes cannot be named in annotations.
 Scene: TypeAlias = Any
@@ -49,11 +50,27 @@ def _sionna() -> ModuleType:
     return sionna.rt
 
 
-def _response(paths: Paths) -> Complex[np.ndarray, "rx_antennas tx_antennas"]:
-    """Return the channel at the carrier, with a row for each antenna of each receiver."""
+def _response(paths: Paths, offsets: Sequence[float] | None = None) -> Complex[np.ndarray, "*subcarriers rx tx"]:
+    """Return the channel at the carrier, or at these offsets from it in Hz. Each receiver's antennas are rows."""
     # Normalised delays would lose each link's phase.
-    whole = paths.cfr([0.0], normalize_delays=False, normalize=False, out_type="numpy")
-    return whole[:, :, 0, :, 0, 0].reshape(-1, whole.shape[3])
+    whole = paths.cfr([0.0] if offsets is None else offsets, normalize_delays=False, normalize=False, out_type="numpy")
+    each = np.moveaxis(whole[:, :, 0, :, 0], -1, 0).reshape(whole.shape[-1], -1, whole.shape[3])
+    return each[0] if offsets is None else each
+
+
+def _subcarrier_offsets(subcarriers: int | None, spacing: float | None, carrier: float) -> list[float] | None:
+    """Return each subcarrier's distance from the carrier in Hz, or None if there are no subcarriers."""
+    if subcarriers is None:
+        if spacing is not None:
+            raise InputError("subcarrier_spacing has no effect without subcarriers")
+        return None
+    count = Subcarriers(subcarriers).count
+    if spacing is None and count == 1:
+        return [0.0]
+    if spacing is None:
+        raise InputError("subcarriers needs subcarrier_spacing, in Hz")
+    require_number("subcarrier_spacing, in Hz,", spacing, 0, 2 * carrier / count)
+    return [(number - count // 2) * float(spacing) for number in range(count)]
 
 
 def _centres(points: DrJitArray, devices: int) -> np.ndarray:
@@ -121,7 +138,9 @@ def _keeps_its_orientation(incoming: Paths, outgoing: Sequence[Paths]) -> bool:
     return True
 
 
-def _direct_rows(direct: Paths, sides: Sequence[Paths]) -> Complex[np.ndarray, "R Nt"]:
+def _direct_rows(
+    direct: Paths, sides: Sequence[Paths], offsets: Sequence[float] | None
+) -> Complex[np.ndarray, "*subcarriers R Nt"]:
     """Return H_d in the order of the users of H_t and H_r, whatever the order in which they were traced."""
     users = np.concatenate([_centres(side.targets, side.num_rx) for side in sides])
     traced, order = _centres(direct.targets, direct.num_rx), []
@@ -130,8 +149,9 @@ def _direct_rows(direct: Paths, sides: Sequence[Paths]) -> Complex[np.ndarray, "
         if not matches:
             raise InputError(f"H_d has no receiver at {np.round(user, 3).tolist()}, where H_t or H_r has a user")
         order.append(matches[0])
-    rows = _response(direct)
-    return rows.reshape(len(traced), -1, rows.shape[1])[order].reshape(-1, rows.shape[1])
+    rows = _response(direct, offsets)
+    rows_of_receiver = np.arange(rows.shape[-2]).reshape(len(traced), -1)
+    return rows.take(rows_of_receiver[order].ravel(), axis=-2)
 
 
 def _check_each_link(links: Mapping[str, Paths]) -> None:
@@ -190,6 +210,8 @@ def from_sionna(
     *,
     power_dbm: float,
     noise_dbm: float,
+    subcarriers: int | None = None,
+    subcarrier_spacing: float | None = None,
     **fields: Any,
 ) -> Problem:
     """Make a problem from links that Sionna RT has traced. `trace_surface` traces all four.
@@ -203,11 +225,14 @@ def from_sionna(
         H_r: Those from the surface to the reflection users, if there are any.
         H_d: Those from the base station to all the users, if there is a direct link.
         power_dbm: The transmit power.
-        noise_dbm: The noise power at each of a user's antennas.
+        noise_dbm: The noise power at each of a user's antennas. With subcarriers, give both powers for the whole band.
+        subcarriers: The number S of `Subcarriers`. Subcarrier s lies (s - S // 2) spacings from the carrier. Only the
+            paths' delays vary over the band; the arrays' responses and the materials are those at the carrier.
+        subcarrier_spacing: The distance between two subcarriers, in Hz.
         **fields: Other fields of `Problem`, such as `weights`, `surface` or `objective`.
 
     Returns:
-        The problem at the carrier frequency, with its powers in watts.
+        The problem at the carrier frequency or on the subcarriers, with its powers in watts.
     """
     require_number("power_dbm", power_dbm, *POWER_DBM_RANGE)
     require_number("noise_dbm", noise_dbm, *NOISE_DBM_RANGE)
@@ -220,13 +245,20 @@ def from_sionna(
         raise InputError("there are no users: give H_t, H_r or both")
     _check_links_agree(links, sides)
     _warn_of_near_field(G, sides)
-    incoming = _response(G)
-    no_users = np.zeros((0, len(incoming)), incoming.dtype)
+    offsets = _subcarrier_offsets(subcarriers, subcarrier_spacing, wavefronts.carrier(G))
+    if offsets is not None:
+        if "slices" in fields:
+            raise InputError("subcarriers sets the slices, so slices cannot be given beside it")
+        fields["slices"] = Subcarriers(len(offsets))
+    elif not isinstance(fields.get("slices"), Slots | None):
+        raise InputError("traced paths have no fading draws, and for a band give subcarriers and subcarrier_spacing")
+    incoming = _response(G, offsets)
+    no_users = np.zeros((0, incoming.shape[-2]), incoming.dtype)
     return Problem(
         G=incoming,
-        H_t=no_users if H_t is None else _response(H_t),
-        H_r=no_users if H_r is None else _response(H_r),
-        H_d=None if H_d is None else _direct_rows(H_d, list(sides.values())),
+        H_t=no_users if H_t is None else _response(H_t, offsets),
+        H_r=no_users if H_r is None else _response(H_r, offsets),
+        H_d=None if H_d is None else _direct_rows(H_d, list(sides.values()), offsets),
         power=watts(float(power_dbm)),
         noise_power=watts(float(noise_dbm)),
         user_antennas=next(iter(sides.values())).rx_array.num_ant,
@@ -323,7 +355,8 @@ def trace_surface(
 
     The surface keeps one orientation. The face towards the base station receives and reflects, and the other
     transmits. Its cells are half a wavelength wide, vertically polarised, and have the gain π cos θ. Each path gets
-    its spherical wavefront across the arrays, so users may stand in the near field.
+    its spherical wavefront across the arrays, so users may stand in the near field. The paths keep their delays, so
+    `from_sionna` can also make subcarriers of them.
 
     Args:
         scene: The scene, with its frequency set. Its own transmitters and receivers play no part, and are kept.

@@ -24,8 +24,8 @@ from psagml.methods.registry import check_method, default_method, name_of, setti
 from psagml.methods.solve import run_method
 from psagml.model.design import Design, parts_of
 from psagml.model.fields import arrays
+from psagml.model.slices import as_record
 from psagml.model.system_lists import name_of_system
-from psagml.physics.shapes import infer_shapes
 from psagml.runner.batch import limit_notice, run_batch
 from psagml.runner.dataset import DatasetWriter, splits_of
 from psagml.runner.sources import Generated, Source, for_device, sample_many
@@ -38,7 +38,8 @@ _MIXTURE_STREAM = 2**31 - 1  # folded into the seed's key, it gives one that tra
 
 
 def _scenario_record(scenario: Scenario) -> dict[str, PyTree]:
-    return vars(scenario) | {"system": name_of_system(scenario.system)}
+    slices = None if scenario.slices is None else as_record(scenario.slices)
+    return vars(scenario) | {"system": name_of_system(scenario.system), "slices": slices}
 
 
 def _run_record(args: Namespace, source: Source) -> dict[str, PyTree]:
@@ -52,10 +53,8 @@ def _run_record(args: Namespace, source: Source) -> dict[str, PyTree]:
 
 def _check_result_room(args: Namespace, source: Source, method: Solver) -> None:
     """Refuse, before any work, a result that would be too large for its file."""
-    check_room(args.out, "W", source.count * source.first.antennas * source.first.columns)
-    check_room(args.out, "v_t", source.count * source.first.elements)
-    for name, variable in infer_shapes(source.first).variables.items():
-        check_room(args.out, name, source.count * math.prod(variable.shape))
+    for name, shape in part_shapes(source.first).items():
+        check_room(args.out, name, source.count * math.prod(shape))
     if args.history:  # only a trace of the method tells its length
         traced = jax.vmap(lambda problem: run_method(inputs.key_of(args), problem, method, history=True))
         history = jax.eval_shape(traced, for_device(source.first)).history
@@ -155,7 +154,7 @@ def _training_data(args: Namespace, method: str, count: int) -> PyTree:
     if args.channels:
         return inputs.stored_problems(args)
     scenario = inputs.scenario_of(args)
-    if method in ("structured", "psa-gml-plus") and not inputs.given(args, flags.SCENARIO):
+    if method in ("structured", "psa-gml-plus") and not (inputs.given(args, flags.SCENARIO) or scenario.slices):
         display.say("Training on a mixture of sizes, SNRs, weights, fading models and direct links")
         return Mixture(jax.random.fold_in(inputs.key_of(args), _MIXTURE_STREAM), min(count, HELD_OUT + LARGEST_POOL))
     changes = [f"{name} {value}" for name, value in scenario.changes().items()]

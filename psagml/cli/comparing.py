@@ -19,6 +19,7 @@ from psagml.errors import InputError
 from psagml.files.designs import read_design
 from psagml.files.formats.atomic import make_folder
 from psagml.files.results import design_record
+from psagml.files.slice_settings import SLICE_SETTINGS
 from psagml.methods.registry import DEFAULT_METHOD, METHODS
 from psagml.model.bounds import PREFIXES
 from psagml.runner.batch import Run
@@ -47,7 +48,7 @@ def _configure(args: Namespace) -> planning.Configure:
 
 def _typed_settings(args: Namespace) -> dict[str, PyTree]:
     """Return the settings that the user typed as flags, and that a curve may replace or ignore."""
-    names = settings.OF_ANY_PROBLEM if getattr(args, "channels", None) else flags.SCENARIO
+    names = settings.OF_ANY_PROBLEM if getattr(args, "channels", None) else (*flags.SCENARIO, *SLICE_SETTINGS)
     given, flat = inputs.given(args, [name for name in names if name not in PREFIXES]), inputs.flat_settings(args)
     inputs.refuse(args, given.keys() & flat.keys(), "is also given by --at-least or --set; give only one of them")
     return given | flat
@@ -108,7 +109,8 @@ def compare(args: Namespace, team: Team) -> None:
     other_systems: dict[str, PyTree] = {}
     if args.curves:
         source = inputs.source_of(_channel_flags_only(args), flags.REALIZATIONS, other_systems)
-        shared = [f"{name} {x}" for name, x in typed.items() if name in PROBLEM_SETTINGS or name not in flags.SCENARIO]
+        described = {*flags.SCENARIO, *SLICE_SETTINGS} - {*PROBLEM_SETTINGS}
+        shared = [f"{name} {x}" for name, x in typed.items() if name not in described]
         if shared:
             display.say(f"  for the curves that have a use for them: {', '.join(shared)}")
     else:
@@ -137,11 +139,13 @@ def sweep(args: Namespace, team: Team) -> None:
     swept_names = ("users_t", "users_r") if over == "users" else (over,)
     for name in swept_names:
         if name in typed:
-            spelled = flags.flag(name) if name in flags.SCENARIO else name
+            spelled = flags.flag(name) if name in (*flags.SCENARIO, *SLICE_SETTINGS) else name
             raise InputError(f"{spelled} cannot be given while {over} is swept")
     values = [sweep_value(over, text) for text in args.values]
     # The other flags may make sense only beside the swept one, as --power-dbm does with --over channel.
     swept = {over: values[0]} if over in flags.SCENARIO and over not in PROBLEM_SETTINGS else {}
+    if over in SLICE_SETTINGS:
+        swept = {over: values[0]}
     scenario = inputs.scenario_of(_channel_flags_only(args), **swept)
     source = Generated(inputs.key_of(args), scenario, inputs.realizations_of(args, sweeps.REALIZATIONS))
     study = sweeps.Sweep(source, over, values, planning.SharedSettings(typed))

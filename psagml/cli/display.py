@@ -18,6 +18,7 @@ from psagml.model.bounds import named_bounds
 from psagml.model.fields import declared
 from psagml.model.objectives import WSR, objective_of
 from psagml.model.problem import AXES, Problem
+from psagml.model.slices import Fading, Slices, Slots
 from psagml.model.solution import Solution
 from psagml.model.surfaces import Surface
 from psagml.model.system_lists import name_of_system, system_settings
@@ -54,8 +55,20 @@ def _listeners_text(problems: Problem) -> str:
     return f"{problems.listeners_t} transmission + {problems.listeners - problems.listeners_t} reflection listeners"
 
 
+def _slices_text(slices: Slices) -> str:
+    if isinstance(slices, Fading):
+        scored = f"{slices.held_out} held out for the scores" if slices.held_out else "none held out"
+        precoder = "" if slices.has_own_precoders else ", under one precoder"
+        return f"{slices.draws} fading draws for the design and {scored}{precoder}"
+    if isinstance(slices, Slots) and slices.shares is not None:
+        return f"{slices.count} time slots with shares {_numbers(np.array(slices.shares), batched=False)}"
+    return f"{slices.count} {slices.noun}"
+
+
 def _sizes(problems: Problem, count: int) -> list[str]:
     phrases = ["1 realization" if count == 1 else f"{count} realizations"]
+    if problems.slices is not None:
+        phrases.append(_slices_text(problems.slices))
     antennas = f"Nt = {problems.antennas} antennas"
     if problems.surface.mode == "none" and problems.elements == 1:
         phrases += ["no surface", antennas, f"{problems.users} users"]

@@ -3,6 +3,7 @@
 import dataclasses
 from argparse import Namespace
 from collections.abc import Iterator
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +22,14 @@ from psagml.model.objectives import WSR, objective_of
 from psagml.model.orders import Order
 from psagml.model.precision import prepare_problem
 from psagml.model.problem import Problem
+from psagml.model.slices import EACH
 from psagml.model.solution import Solution
+from psagml.model.spaces import USER_POWER, Powers
 from psagml.model.system_lists import name_of_system
 from psagml.physics.hooks import spaces_of
 from psagml.physics.orthogonal import for_each_slot
 from psagml.physics.shapes import infer_shapes
+from psagml.physics.slices import all_spaces, for_each_slice, spaces_of_slices
 from psagml.runner.scoring import score_designs
 from psagml.runner.sources import for_device
 from psagml.runner.team import Team
@@ -90,6 +94,27 @@ def _missed_bounds(problems: Problem, solutions: Solution) -> Iterator[str]:
         yield from _misses_of(problems, bound, metrics[bound.metric])
 
 
+def _ranges_in_slices(problem: Problem, design: Design) -> dict[str, AnyArray]:
+    """Return whether each variable is within its range in all slices."""
+    metrics, of_slices = score_design(problem, *design.parts).metrics, spaces_of_slices(problem.slices)
+
+    def in_slice(one: Problem, part: Design) -> dict[str, AnyArray]:
+        own = {name.removeprefix(EACH): each[part.slice] for name, each in metrics.items() if name.startswith(EACH)}
+        spaces = spaces_of(one) | of_slices
+        return {f"the range of the variable {name}": spaces[name].holds(x, own) for name, x in part.variables.items()}
+
+    return jax.tree.map(jnp.all, for_each_slice(in_slice, problem, design))
+
+
+def _within_budgets(problem: Problem, design: Design) -> AnyArray:
+    """Return whether every user of the uplink keeps to its budget, which over subcarriers bounds the mean."""
+    spent = cast(Powers, all_spaces(problem)[USER_POWER]).spent
+    shares = jax.vmap(spent)(jnp.atleast_2d(design.variables[USER_POWER]))
+    if problem.slices is not None and problem.slices.pools_power:
+        shares = shares.mean(axis=0)
+    return (shares <= 1 + TOLERANCE).all()
+
+
 def _inner_constraints(problem: Problem, design: Design) -> dict[str, AnyArray]:
     """Return whether each constraint holds that the metrics do not show: ranges, and bounds within time slots."""
 
@@ -106,7 +131,10 @@ def _inner_constraints(problem: Problem, design: Design) -> dict[str, AnyArray]:
     problem = prepare_problem(problem)
     if problem.in_slots:
         return jax.tree.map(jnp.all, for_each_slot(within, problem, design))
-    return within(problem, design)
+    holds = within(problem, design) if problem.slices is None else _ranges_in_slices(problem, design)
+    if problem.is_uplink:
+        holds["the users' power budgets"] = _within_budgets(problem, design)
+    return holds
 
 
 def _broken_within(problems: Problem, solutions: Solution) -> Iterator[str]:
@@ -130,7 +158,7 @@ def _miscounted_orders(problems: Problem, design: StoredDesign) -> Iterator[str]
     """Yield a warning for each order that is no permutation of 0 to K - 1. MATLAB's users write 1 to K."""
     if not design.variables:
         return
-    spaces = spaces_of(prepare_problem(validation.take(problems, np.arange(1))[0]))
+    spaces = all_spaces(prepare_problem(validation.take(problems, np.arange(1))[0]))
     for name, orders in design.variables.items():
         if not isinstance(spaces.get(name), Order):
             continue

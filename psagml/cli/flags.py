@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from psagml import training
 from psagml.channels.scenario import MAIN, POSITIONS, Scenario
-from psagml.cli.values import SCENARIO, converter, is_list
+from psagml.cli.values import SCENARIO, converter, flat_value, is_list
 from psagml.errors import InputError
 from psagml.files.reader import settings
 from psagml.files.reader.conventions import BATCH_AXES, CELLS
@@ -28,7 +28,7 @@ OVERRIDES = ("power_dbm", "noise_dbm", *(name for name in settings.SETTINGS if n
 # Those that only generated channels have. With a file, `users_t` splits its one H.
 GENERATING = [name for name in SCENARIO if name not in (*CHOICES, *SYSTEM_AND_BOUNDS, *OVERRIDES, "users_t")]
 # Those that say how a file is laid out.
-READING = ("rename", "transpose", "conjugate", "batch_axis", "cells")
+READING = ("rename", "transpose", "conjugate", "batch_axis", "cells", "slice_axis", "deepmimo")
 METHOD_SETTINGS: dict[str, tuple[type, str]] = {
     "steps": (int, "gradient steps, or the iteration limit of ao and wmmse"),
     "starts": (int, "competing starts, for the methods that have them"),
@@ -111,11 +111,24 @@ def _add_system_and_bounds(command: Parser) -> None:
         group.add_argument(flag(name), metavar="METRIC=X", help=text, **_REPEATABLE)
 
 
+def _add_slices(command: Parser) -> None:
+    group = command.add_argument_group("slices, of one kind. They override a file's")
+    group.add_argument("--subcarriers", type=int, metavar="S", help="a band under one surface; see also --taps")
+    group.add_argument("--fading-draws", type=int, metavar="S", help="design one surface on this many fading draws")
+    group.add_argument("--held-out", type=int, metavar="S", help="further draws on which it is scored [as many]")
+    text = "one precoder for all the fading draws, in place of one for each"
+    group.add_argument("--shared-precoder", action="store_const", const=True, help=text)
+    group.add_argument("--slots", type=int, metavar="S", help="time slots, each with its own surface and precoder")
+    text = "each slot's share of the time, with commas, or free to optimise them [equal]"
+    group.add_argument("--slot-shares", type=flat_value, metavar="X,X", help=text)
+
+
 def _add_generation(command: Parser, realizations: str | None, choices: bool = True) -> None:
     """Add the flags of generated channels and, with `choices`, those of the objective and the surface."""
     _add_seed(command, realizations)
     generating = [name for name in SCENARIO if name not in (*CHOICES, *SYSTEM_AND_BOUNDS)]
     _scenario_flags(command.add_argument_group("generated channels"), generating)
+    _add_slices(command)
     _add_system_and_bounds(command)
     if choices:
         _scenario_flags(command.add_argument_group("objective, surface and channel error"), CHOICES)
@@ -130,6 +143,10 @@ def _add_reading(command: Parser) -> None:
     group.add_argument(
         "--cells", choices=CELLS, help="what the entries of cell arrays are; users also stands for listeners"
     )
+    text = "whether the slices lie before a link's rows or after its columns [first]"
+    group.add_argument("--slice-axis", choices=BATCH_AXES, help=text)
+    text = "the arrays are DeepMIMO's, from a band of this many subcarriers: those come last, and its scaling is undone"
+    group.add_argument("--deepmimo", type=int, metavar="S", help=text)
 
 
 def _add_curves(command: Parser) -> None:
@@ -195,6 +212,7 @@ def _evaluate_flags(command: Parser) -> None:
     _add_seed(command, "channels to take from the start of the file [all]")
     group = command.add_argument_group("the problem, where not as the files say")
     _scenario_flags(group, (*CHOICES, *OVERRIDES, "users_t"))
+    _add_slices(command)
     _add_system_and_bounds(command)
     _add_reading(command)
 

@@ -20,6 +20,7 @@ from psagml.files.formats.records import Record
 from psagml.files.reader.conventions import Conventions
 from psagml.files.reader.names import normalised
 from psagml.files.reader.read import GivenSettings, read_channels
+from psagml.files.slice_settings import SLICE_SETTINGS, slices_from
 from psagml.methods.base import Learned, Method, Solver
 from psagml.methods.registry import METHODS, load_method, resolve
 from psagml.model.bounds import PREFIXES, split_flat, with_flat_bounds
@@ -27,6 +28,7 @@ from psagml.model.design import DESIGN
 from psagml.model.objectives import OBJECTIVES, objective_of
 from psagml.model.problem import Problem
 from psagml.model.settings import build_system
+from psagml.model.slices import from_record
 from psagml.model.surfaces import Surface
 from psagml.model.system import PLAIN, SYSTEMS
 from psagml.runner.sources import Generated, Source, Stored
@@ -106,11 +108,13 @@ def scenario_of(args: Namespace, **swept: PyTree) -> Scenario:
     """Return the scenario that the flags describe, with the `swept` settings on top."""
     refuse(args, READING, "can be used only with a file of channels")
     chosen, flat = given(args, SCENARIO) | swept, flat_settings(args)
+    slices = slices_from(given(args, SLICE_SETTINGS) | swept)
+    chosen = {name: value for name, value in chosen.items() if name not in SLICE_SETTINGS}
     if "min_rates" in flat:
         refuse(args, ["min_rates"], "is the bound --at-least on rates; give only one of them")
         chosen["min_rates"] = np.maximum(flat["min_rates"], 0).tolist()
     system = build_system(chosen.get("system"), flat)
-    scenario = Scenario(**chosen | with_flat_bounds(MAIN, flat) | {"system": system})
+    scenario = Scenario(**chosen | with_flat_bounds(MAIN, flat) | {"system": system, "slices": slices})
     scenario.refuse_unread(chosen)  # the class itself cannot tell a default that was typed from one left out
     _refuse_unused_circuit_power(args, scenario)
     return scenario
@@ -188,6 +192,8 @@ def stored_problems(
         flat=flat_settings(args),
         fallbacks=recorded | record.get("bounds_and_fields", {}),
         choices=_choices(args, record),
+        slices=slices_from(given(args, SLICE_SETTINGS)),
+        slices_of_design=from_record(record["slices"]) if record.get("slices") else None,
     )
     reading = read_channels(
         args.channels, Conventions(**layout_flags), _command_for_messages(args), settings, other_systems

@@ -12,7 +12,8 @@ from psagml.errors import InputError
 
 Converter = Callable[[str], PyTree]
 
-SCENARIO = [field.name for field in dataclasses.fields(Scenario)]
+# The fields that each have a flag. The slices have several, which are `SLICE_SETTINGS`.
+SCENARIO = [field.name for field in dataclasses.fields(Scenario) if field.name != "slices"]
 _ANNOTATIONS = typing.get_type_hints(Scenario)
 
 

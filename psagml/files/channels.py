@@ -17,13 +17,16 @@ from psagml.files.reader import settings
 from psagml.files.reader.conventions import Conventions
 from psagml.files.reader.interpretation import SIDES
 from psagml.files.reader.read import GivenSettings, read_channels
+from psagml.files.slice_settings import slice_flags
 from psagml.model import fields
 from psagml.model.fields import arrays
-from psagml.model.problem import AXES, CHANNELS, LISTENERS, Problem
+from psagml.model.problem import AXES, LINKS, Problem
 from psagml.model.settings import flatten_bounds
+from psagml.model.slices import Slices, as_record, check_slices
 from psagml.model.system import System
 from psagml.model.system_lists import name_of_system, system_settings
 from psagml.scoring import validation
+from psagml.systems.multicast import Multicast
 
 
 def load_channels(
@@ -44,6 +47,9 @@ def load_channels(
     system: str | System | Sequence[str | System] | None = None,
     at_most: Mapping[str, float | AnyArray] | None = None,
     at_least: Mapping[str, float | AnyArray] | None = None,
+    slice_axis: str | None = None,
+    deepmimo: int | None = None,
+    slices: Slices | None = None,
 ) -> Problem:
     """Read .mat, .npz, .npy or HDF5 files as a batch for `solve_many`: NumPy channels with the realizations first.
 
@@ -68,6 +74,13 @@ def load_channels(
             instance keeps those of its fields that are not at their defaults.
         at_most: Upper bounds by metric, which override the file's `max_NAME`. `inf` switches one off.
         at_least: Lower bounds, likewise.
+        slice_axis: Whether a link's axis of slices is "first", before its rows, or "last", after its columns. By
+            default it is first.
+        deepmimo: For arrays from DeepMIMO, the number of subcarriers in its whole band, however few were kept. Their
+            last axis then holds the subcarriers, and each link is multiplied by the root of this number, by which
+            DeepMIMO divides it.
+        slices: The `Subcarriers`, `Fading` or `Slots` that a link's further axis counts. A file that psagml wrote
+            knows its own. `Slots` may also share the channels of a file without such an axis.
 
     Returns:
         A `Problem` whose channels have a leading axis of realizations, even if the file holds only one.
@@ -81,16 +94,17 @@ def load_channels(
         >>> problems.H_r.shape
         (1, 2, 8)
     """
-    conventions = Conventions(rename or {}, users_t, cells, batch_axis, transpose, conjugate)
+    conventions = Conventions(rename or {}, users_t, cells, batch_axis, transpose, conjugate, slice_axis, deepmimo)
     overrides = {"power_dbm": power_dbm, "noise_dbm": noise_dbm, "weights": weights, "min_rates": min_rates}
     overrides |= {"circuit_power": circuit_power, "user_antennas": user_antennas}
     bounds = flatten_bounds({"at_most": at_most, "at_least": at_least})
-    command = shlex.join(["psagml", "solve", *path_list(path)])
-    reading = read_channels(path, conventions, command, GivenSettings(overrides, system, bounds))
+    check_slices(slices)
+    command = shlex.join(["psagml", "solve", *path_list(path), *slice_flags(slices)])
+    reading = read_channels(path, conventions, command, GivenSettings(overrides, system, bounds, slices=slices))
     for warning in reading.warnings:
         warnings.warn(warning, stacklevel=2)
     problems = reading.problems
-    return dataclasses.replace(problems, G=np.broadcast_to(problems.G, (len(problems), *problems.G.shape[-2:])))
+    return dataclasses.replace(problems, G=fields.with_batch_axis(problems, len(problems)).G)
 
 
 def _arrays_to_store(problems: Problem) -> tuple[dict[str, AnyArray], dict[str, AnyArray]]:
@@ -105,7 +119,9 @@ def _arrays_to_store(problems: Problem) -> tuple[dict[str, AnyArray], dict[str, 
         if direct_only and name in ("G", *SIDES):
             continue  # they are only placeholders
         if name not in has_batch_axis:
-            if name != "G" and name in (*CHANNELS, *LISTENERS):  # the reader takes only G as shared
+            if name in LINKS and problems.slices is not None:
+                batched[name] = np.broadcast_to(value, (count, *(1,) * (3 - value.ndim), *value.shape))
+            elif name != "G" and name in LINKS:  # the reader takes only G as shared
                 batched[name] = np.broadcast_to(value, (count, *value.shape))
             else:
                 shared[name] = value
@@ -118,6 +134,15 @@ def _arrays_to_store(problems: Problem) -> tuple[dict[str, AnyArray], dict[str, 
     return batched, shared
 
 
+def format_4_entries(problems: Problem) -> Record:
+    """Return what a record needs for problems that a reader of format 3 would take for others, and else nothing."""
+    if problems.slices is not None:
+        return {"format_version": 4, "slices": as_record(problems.slices)}
+    if problems.is_uplink or any(isinstance(system, Multicast) for system in problems.systems):
+        return {"format_version": 4}
+    return {}
+
+
 def channel_content(problems: Problem) -> tuple[dict[str, AnyArray], dict[str, AnyArray], Record]:
     """Return a channel file's arrays with an axis of realizations, those without one, and its record's entries."""
     problems = validation.validate(problems)
@@ -128,8 +153,10 @@ def channel_content(problems: Problem) -> tuple[dict[str, AnyArray], dict[str, A
         if is_number_or_text and name not in batched:
             shared.setdefault(name, value)
     if problems.systems:
-        return batched, shared, {"format_version": 3, "system": name_of_system(problems.system)}
-    return batched, shared, {"format_version": compat.channels_format(batched | shared)}
+        entries: Record = {"format_version": 3, "system": name_of_system(problems.system)}
+    else:
+        entries = {"format_version": compat.channels_format(batched | shared)}
+    return batched, shared, entries | format_4_entries(problems)
 
 
 def write_channels(path: PathLike, problems: Problem, **record: PyTree) -> None:
@@ -141,9 +168,9 @@ def write_channels(path: PathLike, problems: Problem, **record: PyTree) -> None:
 def save_channels(path: PathLike, problems: Problem) -> None:
     """Write one problem or a batch to a .npz or .mat file, atomically, for `load_channels` and the commands.
 
-    The file holds the arrays, the bounds, the systems' fields, `user_antennas` and `surface_sizes`. The system, the
-    surface's mode, the objective, the streams and the channel error are chosen for each run, and `save_result` records
-    them.
+    The file holds the arrays, the bounds, the systems' fields, `user_antennas`, `surface_sizes` and the slices. The
+    system, the surface's mode, the objective, the streams and the channel error are chosen for each run, and
+    `save_result` records them.
 
     Args:
         path: The file. A .npz file has the realizations first, and a .mat file has them last.

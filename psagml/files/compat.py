@@ -1,6 +1,6 @@
 """Reading what earlier releases wrote, and writing files that they can still read where that is safe.
 
-A file's record has a `format_version`: 1, 2 or 3. Everything here works on plain arrays and dicts.
+A file's record has a `format_version`: 1, 2, 3 or 4. Everything here works on plain arrays and dicts.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -21,6 +21,12 @@ def channels_format(names: Collection[str]) -> int:
     if "G" not in names or not set(names) <= _CHANNELS_2:
         return 3
     return 1 if set(names) <= _CHANNELS_1 else 2
+
+
+def newest_format(*records: Record) -> Record:
+    """Return the entries of all these records, with the newest `format_version` that any of them needs."""
+    merged = {name: value for record in records for name, value in record.items()}
+    return merged | {"format_version": max(record.get("format_version", 1) for record in records)}
 
 
 def completed_result(stored: dict[str, AnyArray], record: Record) -> dict[str, AnyArray]:

@@ -8,16 +8,16 @@ import numpy as np
 from psagml.errors import InputError
 from psagml.files.formats.atomic import PathLike
 from psagml.files.formats.containers import Container, opened
+from psagml.files.formats.records import Record
 from psagml.files.formats.variables import Shape, batch_first, fits, with_batch
 from psagml.files.reader import names
 from psagml.model import fields
 from psagml.model.design import DESIGN
-from psagml.model.fields import declared
 from psagml.model.precision import prepare_problem
 from psagml.model.problem import Problem
-from psagml.model.solution import Solution
-from psagml.physics.hooks import spaces_of
+from psagml.model.shapes import design_shapes
 from psagml.physics.shapes import infer_shapes
+from psagml.physics.slices import all_spaces
 from psagml.scoring import validation
 
 CLAIMS = ("wsr", "value")
@@ -54,7 +54,7 @@ def _required_parts(problems: Problem) -> list[str]:
     variables = list(infer_shapes(problems).variables)
     if not variables or problems.in_slots:
         return required + variables
-    spaces = spaces_of(prepare_problem(validation.take(problems, np.arange(1))[0]))
+    spaces = all_spaces(prepare_problem(validation.take(problems, np.arange(1))[0]))
     return required + [name for name in variables if name not in spaces or spaces[name].default() is None]
 
 
@@ -76,7 +76,7 @@ def _batch_axis(
     def misfits(axis: str) -> list[str]:
         return [name for name in shapes if not fits(shapes[name], with_batch(cores[name], count, axis))]
 
-    usual = container.variables[found["W"]].batch_axis
+    usual = container.variables[found[next(iter(shapes))]].batch_axis
     preferred = usual if container.records() or flagged is None else flagged
     for axis in (preferred, usual):
         if not misfits(axis):
@@ -86,6 +86,21 @@ def _batch_axis(
         f"{found[name]} in {container.path} has shape {shapes[name]}, but these channels need "
         f"{with_batch(cores[name], count, preferred)}, with the realizations {preferred} (see --batch-axis)"
     )
+
+
+def _check_slice_axes(container: Container, found: dict[str, str], cores: dict[str, Shape], record: Record) -> None:
+    """Refuse a result of psagml's that was made for other slices, even if its slices could pass for realizations."""
+    if record.get("kind") not in ("result", "dataset"):
+        return
+    for name in DESIGN:
+        if found.get(name) != name:
+            continue
+        rank_without_slices = 2 if name == "W" else 1
+        stored = tuple(record.get("design", {}).get(name, ()))[:-rank_without_slices]
+        needed = cores[name][:-rank_without_slices]
+        if not fits(stored, needed):
+            there, here = (f"an axis of {axis[0]} slices" if axis else "no axis of slices" for axis in (stored, needed))
+            raise InputError(f"{name} in {container.path} has {there}, but for these channels it needs {here}")
 
 
 def read_design(
@@ -107,8 +122,7 @@ def read_design(
     count = fields.realizations(problems)
     own_variables = infer_shapes(problems).variables
     # A core is a part's shape in one realization.
-    cores = {name: tuple(problems.sizes[axis] for axis in declared(Solution)[name].axes) for name in DESIGN}
-    cores |= {name: blank.shape for name, blank in own_variables.items()}
+    cores = design_shapes(problems) | {name: blank.shape for name, blank in own_variables.items()}
     with opened(path) as container:
         stored = container.variables
         found = names.match(container, (*cores, *CLAIMS), rename)
@@ -116,6 +130,11 @@ def read_design(
         for name in _required_parts(problems) if required is None else required:
             if name not in found:
                 raise names.missing(container, name)
+        record = container.records().get("record", {})
+        if problems.slices is not None or "design" in record:
+            if required is not None:  # a surface may serve other slices than its precoders were made for
+                found = {name: variable for name, variable in found.items() if name in required}
+            _check_slice_axes(container, found, cores, record)
         axis = _batch_axis(container, found, cores, count, batch_axis)
         parts = {name: np.zeros((count, *cores[name]), complex) for name in DESIGN}
         for name, core in cores.items():
@@ -123,7 +142,7 @@ def read_design(
                 value = batch_first(container.load(found[name]), core, count, axis)
                 validation.check_finite(name, value, batched=True)
                 parts[name] = _as_kind(name, value, own_variables[name].dtype.kind if name in own_variables else "c")
-        recorded = container.records().get("record", {}).get("variables", ())
+        recorded = record.get("variables", ())
         unused = [name for name in stored if name in recorded and name not in found.values()]
         claims = {
             name: container.load(found[name]).real.ravel().astype(float)

@@ -5,6 +5,7 @@ import numpy as np
 from psagml.aliases import AnyArray, PyTree
 from psagml.errors import InputError
 from psagml.files import compat
+from psagml.files.channels import format_4_entries
 from psagml.files.formats.atomic import PathLike
 from psagml.files.formats.containers import Container, opened
 from psagml.files.formats.records import Record
@@ -18,6 +19,7 @@ from psagml.model.fields import arrays, declared
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_design_shapes
+from psagml.model.slices import EACH
 from psagml.model.solution import NAMED, Solution
 from psagml.model.system_lists import name_of_system, system_settings
 from psagml.scoring import validation
@@ -49,6 +51,8 @@ def problem_record(problems: Problem) -> Record:
     if not objective.built_in:
         record |= {"objective": None, "objective_function": objective.name}
     record |= {"system": name_of_system(problems.system), "bounds_and_fields": shared}
+    if format_4_entries(problems):
+        return record | format_4_entries(problems)
     if problems.systems or problems.listeners or named_bounds(problems):
         return record | {"format_version": 3}
     # To a reader of format 1, a user's several streams would be several users.
@@ -74,13 +78,15 @@ def result_content(solutions: Solution) -> tuple[dict[str, AnyArray], Record]:
                 stored[name] = value
     if solutions.variables:
         record["format_version"] = 3
+    if np.ndim(solutions.W) > 3 or np.ndim(solutions.v_t) > 2 or f"{EACH}rates" in record["metrics"]:  # it has slices
+        record |= {"format_version": 4, "design": {name: np.shape(stored[name])[1:] for name in DESIGN}}
     return stored, record
 
 
 def write_result(path: PathLike, solutions: Solution, **record: PyTree) -> None:
     """Write a batch, with further entries for the file's record."""
     stored, entries = result_content(solutions)
-    write_arrays(path, "result", stored, {}, record | entries)
+    write_arrays(path, "result", stored, {}, compat.newest_format(record, entries))
 
 
 def save_result(path: PathLike, solutions: Solution, problems: Problem | None = None) -> None:
@@ -94,7 +100,8 @@ def save_result(path: PathLike, solutions: Solution, problems: Problem | None = 
     """
     if not isinstance(solutions, Solution):
         raise InputError(f"expected a psagml.Solution, not {type(solutions).__name__}")
-    is_single, declarations = np.ndim(solutions.W) == 2, fields.declarations(solutions)
+    declarations = fields.declarations(solutions)
+    is_single = np.ndim(solutions.W) == len(declarations["W"].axes)
     given = {name: np.asarray(value) for name, value in arrays(solutions).items()}
     stored = {name: value[None] if is_single else value for name, value in given.items()}
     for name, value in stored.items():
@@ -144,7 +151,7 @@ def load_result(path: PathLike) -> Solution:
             variable = container.variables[name]
             # MATLAB drops trailing axes of 1 when it saves the file again.
             core = (*variable.shape, 1)[: len(declaration.axes)] if variable.matlab else variable.shape[1:]
-            value = _load_batch(container, name, core)
+            value = _load_batch(container, name, tuple(record.get("design", {}).get(name, core)))
             stored[name] = value.astype(bool) if declaration.kind is bool else value
         for field, cores in shapes.items():
             stored |= {f"{field}.{name}": _load_batch(container, name, tuple(core)) for name, core in cores.items()}

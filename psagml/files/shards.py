@@ -5,6 +5,7 @@ from pathlib import Path
 
 from psagml.aliases import PyTree
 from psagml.errors import InputError
+from psagml.files import compat
 from psagml.files.channels import channel_content
 from psagml.files.formats import records
 from psagml.files.formats.atomic import replacing
@@ -16,7 +17,7 @@ from psagml.model.solution import Solution
 
 SPLITS = ("train", "test")
 SETTINGS_FILE = "dataset.json"
-_FORMAT_VERSION = 3  # a shard is a channel file and a result file of that format in one
+_FORMAT_VERSION = 3  # a shard is a channel file and a result file in one, of at least that format
 
 
 def shard_path(folder: Path, split: str, number: int) -> Path:
@@ -30,7 +31,9 @@ def write_shard(path: Path, problems: Problem, solutions: Solution, **record: Py
     clashes = labels.keys() & {*batched, *shared}
     if clashes:
         raise InputError(f"a shard cannot hold {min(clashes)!r} of both the problem and the design; rename one of them")
-    record = problem_record(problems) | of_result | record | {"labels": list(labels), "format_version": _FORMAT_VERSION}
+    record = compat.newest_format(
+        problem_record(problems), of_result, record, {"labels": list(labels), "format_version": _FORMAT_VERSION}
+    )
     write_arrays(path, "dataset", batched | labels, shared, record)
 
 

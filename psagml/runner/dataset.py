@@ -21,10 +21,14 @@ from psagml.files.shards import claim_folder, shard_path, write_shard
 from psagml.methods.base import Solver
 from psagml.methods.registry import check_key, check_method, name_of, own_code, resolve, settings_of
 from psagml.model import fields
-from psagml.model.design import DESIGN
-from psagml.model.problem import Problem
+from psagml.model.bounds import PREFIXES
+from psagml.model.design import DESIGN, Design, parts_of
+from psagml.model.precision import prepare_problem
+from psagml.model.problem import LINKS, Problem
+from psagml.model.slices import EACH
 from psagml.model.solution import Solution
 from psagml.physics.phases import kept_phases_warning, with_standard_phases
+from psagml.physics.slices import as_design, per_slice_parts
 from psagml.runner.batch import warn_of_nan_slopes
 from psagml.runner.chunks import ChunkSolver, with_scores
 from psagml.runner.progress import Arrays
@@ -122,10 +126,28 @@ def _warn_before_resuming(folder: Path, stored: Record, source: Source, method: 
     )
 
 
+def _in_convention(problems: Problem, designs: Design) -> Design:
+    """`with_standard_phases`, slice by slice if there are any. What the slices share turns alike in all of them."""
+    if problems.slices is None:
+        return with_standard_phases(problems, designs)
+    # The convention asks only which links exist, in any slice. It reads no bound, but a system may need to have one.
+    links = {name: np.abs(link).max(axis=1) for name, link in fields.own_arrays(problems).items() if name in LINKS}
+    bounds = {side: {name.removeprefix(EACH): 1.0 for name in getattr(problems, side) or ()} for side in PREFIXES}
+    unsliced = fields.unchecked_copy(problems, slices=None, **links, **bounds)
+    own, parts = per_slice_parts(prepare_problem(problems[0])), parts_of(designs)
+    each = []
+    for place in range(problems.slices.count):
+        in_slice = as_design({name: part[:, place] if name in own else part for name, part in parts.items()})
+        each.append(parts_of(with_standard_phases(unsliced, in_slice)))
+    return as_design(
+        {name: np.stack([one[name] for one in each], 1) if name in own else each[0][name] for name in parts}
+    )
+
+
 def _labels(solver: ChunkSolver, indices: np.ndarray, problems: Problem) -> Arrays:
     """Solve a chunk, and return its solutions' arrays with the phases in their convention."""
     found = Solution.of(solver(indices, problems))
-    design = with_standard_phases(problems, found.design())
+    design = _in_convention(problems, found.design())
     # The scores are computed again, so that they are those of the very numbers that are stored.
     labels = {name: getattr(design, name) for name in DESIGN}
     labels |= {f"variables.{name}": value for name, value in design.variables.items()}

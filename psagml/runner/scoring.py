@@ -21,9 +21,9 @@ _expected_wsrs = jax.jit(jax.vmap(under_error))
 def score_designs(
     key: PRNGKeyArray,
     problems: Problem,
-    W: Shaped[np.ndarray, "B Nt S"],
-    v_t: Shaped[np.ndarray, "B N"],
-    v_r: Shaped[np.ndarray, "B N"],
+    W: Shaped[np.ndarray, "B ..."],
+    v_t: Shaped[np.ndarray, "B ..."],
+    v_r: Shaped[np.ndarray, "B ..."],
     variables: Variables | None = None,
 ) -> Solution:
     """The designs with their scores, in float64, since they may have deeper nulls than float32 can show.

@@ -11,5 +11,6 @@ A sweep goes through these files in order. Read `sweeps.py` first.
 - `summaries.py`: results as text. `plots.py`, `beams.py` and `style.py`: results as figures.
 
 The studies of `psagml reproduce` are listed in `reproduce.py`, with their figures. Each is a function of the
-`StudyContext` in `context.py`, and lives in `paper.py`, `extensions.py`, `system_studies.py` or `learned_systems.py`.
+`StudyContext` in `context.py`, and lives in `paper.py`, `extensions.py`, `system_studies.py`, `slice_studies.py` or
+`learned_systems.py`.
 """

@@ -14,6 +14,7 @@ from psagml.physics.channel import listeners_of
 from psagml.physics.shapes import infer_shapes
 from psagml.physics.slots import SLOT_COEFFICIENTS
 from psagml.scoring.formulation import check_formulation
+from psagml.systems.multicast import Multicast
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -172,6 +173,10 @@ def plot_beams(
     Returns:
         The axes.
     """
+    if problem.slices is not None:
+        raise InputError(f"plot_beams draws a problem without slices, but this one has {problem.slices.noun}")
+    if problem.is_uplink:
+        raise InputError("plot_beams has no meaning with the system uplink, in which the base station sends no beams")
     if np.ndim(solution.v_t) != 1 or np.ndim(problem.G) != 2:
         raise InputError("plot_beams draws one design; take it with problems[0] and solutions[0]")
     check_shapes(problem)
@@ -183,6 +188,8 @@ def plot_beams(
     angles = _angle_grid(places)
     elevation = np.deg2rad(elevation_deg)
     beams = beam_pattern(problem, solution, angles, elements_drawn, places, elevation)
+    if any(isinstance(system, Multicast) for system in problem.systems):  # only a group's first user has a beam
+        beams = {label.replace("user", "group of user"): beam for label, beam in beams.items() if beam.any()} or beams
     transmitted, reflected = np.stack(list(beams.values()), axis=-1)
     # Once round the surface: θ on the transmission side, and then π - θ on the reflection side.
     power = np.concatenate([transmitted, reflected[::-1]])

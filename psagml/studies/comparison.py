@@ -16,6 +16,7 @@ from psagml.model.fields import arrays
 from psagml.model.objectives import objective_of
 from psagml.model.problem import Problem
 from psagml.model.settings import fields_of
+from psagml.model.slices import EACH
 from psagml.model.solution import Solution
 from psagml.runner.batch import Run, Runner, compile_ahead, run_batch
 from psagml.runner.sources import Source
@@ -155,6 +156,8 @@ def metric_samples(result: Result, setting_names: Sequence[str] = ()) -> dict[st
     reserved = {*RESULTS, *SETTINGS, *setting_names, *arrays(result.problem), *fields_of(result.problem.system)}
     found = {}
     for metric, values in result.run.solutions.metrics.items():
+        if result.problem.slices is not None and metric.startswith(EACH):
+            continue  # the metric itself is their mean, by the slots' shares and without the designed draws
         if metric not in _METRICS_WITHOUT_COLUMNS and values.size:
             name = metric if values.ndim == 1 else f"mean_{metric}"
             found[f"metric_{name}" if name in reserved else name] = values.reshape(len(values), -1).mean(1)

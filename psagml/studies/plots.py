@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Shaped
 
 from psagml.aliases import AnyArray
-from psagml.errors import InputError, require_choice
+from psagml.errors import InputError, require_choice, require_count
 from psagml.model.settings import is_bound
+from psagml.model.slices import EACH
 from psagml.model.solution import Solution
 from psagml.studies import style
 from psagml.studies.comparison import history_rows
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 _LOG_AXIS_RATIO = 20  # from this ratio of the largest power to the smallest, a linear axis hides the small ones
 _MOST_TICKS = 10  # whole numbers that each get a tick of their own
+_MOST_MARKS = 32  # on one line; more would hide it
 
 
 def _legend_columns(labels: Sequence[str]) -> int:
@@ -235,20 +237,60 @@ def plot_ranking(table: Table, column: str, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def plot_coefficients(solution: Solution, ax: "Axes | None" = None, *, show: str = "energy") -> "Axes":
+def plot_slices(solution: Solution, ax: "Axes | None" = None) -> "Axes":
+    """Draw each user's rate on each subcarrier, fading draw or time slot.
+
+    The rates are the metric `each_rates`. So a time slot's is not yet weighted by its share, and the designed fading
+    draws come before the held-out ones.
+
+    Args:
+        solution: One design for a problem with slices.
+        ax: Where to draw; new axes if not given.
+
+    Returns:
+        The axes.
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    if not isinstance(solution, Solution) or f"{EACH}rates" not in (solution.metrics or {}):
+        raise InputError("plot_slices needs the solution of a problem with subcarriers, fading draws or time slots")
+    rates = np.asarray(solution.metrics[f"{EACH}rates"])
+    if rates.ndim != 2:
+        raise InputError("plot_slices draws one design; take it with solutions[0]")
+    ax, series = _axes(ax), {}
+    looks = style.looks(f"user {user + 1}" for user in range(rates.shape[1]))
+    for (label, look), of_user in zip(looks.items(), rates.T, strict=True):
+        (series[label],) = ax.plot(of_user, markevery=1 + len(rates) // _MOST_MARKS, **look)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="Slice, counting from 0", ylabel=style.label("rate"))
+    _legend(ax, series)
+    return ax
+
+
+def plot_coefficients(
+    solution: Solution, ax: "Axes | None" = None, *, show: str = "energy", slot: int | None = None
+) -> "Axes":
     """Draw how each element of a design splits its energy between the two sides, or its two phases.
 
     Args:
         solution: One design.
         ax: Where to draw; new axes if not given.
         show: "energy" or "phase".
+        slot: Under `Slots`, the time slot whose surface is drawn, counting from 0.
 
     Returns:
         The axes.
     """
     require_choice("quantity to show", show, ("energy", "phase"))
+    if np.ndim(solution.v_t) == 2 and solution.wsr is not None and np.ndim(solution.wsr) == 0:
+        if slot is None:
+            raise InputError(f"each of the {len(solution.v_t)} time slots has a surface; choose one with slot=")
+        require_count("slot", slot, 0, len(solution.v_t) - 1)
+        return draw_coefficients(solution.v_t[slot], solution.v_r[slot], ax, show)
     if np.ndim(solution.v_t) != 1:
         raise InputError("plot_coefficients draws one design; take it with solutions[0]")
+    if slot is not None:
+        raise InputError("slot has no effect on a design without time slots")
     return draw_coefficients(solution.v_t, solution.v_r, ax, show)
 
 

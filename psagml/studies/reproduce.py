@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from psagml.errors import require_choice
-from psagml.studies import extensions, learned_systems, paper, plots, system_studies
+from psagml.studies import extensions, learned_systems, paper, plots, slice_studies, system_studies
 from psagml.studies.context import StudyContext
 from psagml.studies.style import COLUMN_INCHES
 from psagml.studies.sweeps import draw_panels
@@ -180,6 +180,8 @@ STUDIES = {
     "secrecy": Study(system_studies.secrecy, _draw_secrecy),
     "harvesting": Study(system_studies.harvesting, _draw_harvesting),
     "sensing": Study(system_studies.sensing, _draw_sensing),
+    "statistical": Study(slice_studies.statistical, _draw_lines),
+    "wideband": Study(slice_studies.wideband, _draw_lines),
     "learned-systems": Study(learned_systems.learned_systems, learned_systems.draw),
 }
 ON_REQUEST = ("learned-systems",)  # it trains for half an hour

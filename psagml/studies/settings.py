@@ -10,6 +10,7 @@ import numpy as np
 from psagml.aliases import PyTree
 from psagml.channels.scenario import POSITIONS, PROBLEM_SETTINGS, Scenario
 from psagml.errors import InputError, require_choice, require_count
+from psagml.files.slice_settings import SLICE_SETTINGS, slices_from
 from psagml.model.bounds import PREFIXES, named_bounds, split_flat
 from psagml.model.objectives import OBJECTIVES, as_objective
 from psagml.model.problem import Problem
@@ -34,6 +35,7 @@ Settings = Mapping[str, PyTree]
 SETTINGS = (
     *(field.name for field in dataclasses.fields(Scenario)),
     "users",
+    *SLICE_SETTINGS,
     *(f"{position}.{axis}" for position in POSITIONS for axis in "xyz"),
 )
 OF_ANY_PROBLEM = (*PROBLEM_SETTINGS, "weights")  # those that stored channels and a user's model also take
@@ -92,7 +94,8 @@ def spelled_out(settings: Settings) -> tuple[dict[str, PyTree], dict[str, PyTree
 def vary(scenario: Scenario, settings: Settings) -> Scenario:
     """Return the scenario with these settings.
 
-    `users` is split evenly between the sides, and a name such as `surface_position.x` moves one coordinate.
+    `users` is split evenly between the sides, and a name such as `surface_position.x` moves one coordinate. Names
+    such as `subcarriers` and `held_out` change the slices.
     """
     fields: dict[str, PyTree] = {}
     for name, value in sorted(settings.items()):  # a position comes before its coordinates
@@ -109,8 +112,9 @@ def vary(scenario: Scenario, settings: Settings) -> Scenario:
                 beside = {n: x for n, x in settings.items() if n.partition(".")[0] == users}
                 old = getattr(vary(scenario, beside), users)
             fields[name] = tuple(value if letter == axis else x for letter, x in zip("xyz", old, strict=True))
-        else:
+        elif name not in SLICE_SETTINGS:
             fields[name] = value
+    fields["slices"] = slices_from(settings, fields.get("slices", scenario.slices))
     return dataclasses.replace(scenario, **fields)
 
 
@@ -221,9 +225,10 @@ def _of_scenario(source: Generated, settings: Settings, fields: Collection[str])
     scenario: PyTree = source.scenario
     for name in settings:
         _require_setting("setting", name, SETTINGS, fields)
-        if name in SETTINGS and name in fields:
+        if name in SETTINGS and name in fields and name not in SLICE_SETTINGS:
             raise InputError(f"{name} is a setting of the scenario and a field of a system; rename the field")
     drawn = {name: value for name, value in settings.items() if name in SETTINGS and name not in PROBLEM_SETTINGS}
+    drawn = {name: value for name, value in drawn.items() if name not in fields}  # a system's own `slots` comes first
 
     def sample() -> Problem:
         channels = Generated(source.key, vary(scenario.bare(), drawn), 1).first

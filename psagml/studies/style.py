@@ -46,6 +46,9 @@ _SECOND_RIVAL = _Look("#117733", "^", "-.")
 _BASELINE = _Look("#666666", "v", ":")
 _CURVE_LOOKS = {
     **dict.fromkeys(("active", "rate splitting", "extra beams", "STAR-RIS", "sensing"), _STUDIED),
+    **dict.fromkeys(("statistical", "whole band"), _STUDIED),
+    **dict.fromkeys(("perfect knowledge", "each subcarrier"), _RIVAL),
+    **dict.fromkeys(("random surface", "centre subcarrier"), _BASELINE),
     **dict.fromkeys(("passive", "NOMA", "data alone", "conventional", "WSR alone"), _RIVAL),
     **{"plain": _SECOND_RIVAL, "orthogonal": _BASELINE, "no surface": _BASELINE},
 }
@@ -81,6 +84,8 @@ _AXIS_LABELS = {
     "outage": "Outage share",
     "power_dbm": "Transmit power (dBm)",
     "user_antennas": "Antennas of each user",
+    "rician_factor_db": "Rician factor (dB)",
+    "taps": "Delay taps",
     "user_radius": "User radius (m)",
 }
 _UNIT_OF_SUFFIX = {"db": "dB", "dbm": "dBm", "deg": "degrees"}

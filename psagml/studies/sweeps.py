@@ -12,6 +12,7 @@ from psagml.backend.meshes import apart_from_the_mesh
 from psagml.channels.scenario import MAIN, Scenario
 from psagml.errors import InputError, require_choice
 from psagml.files.formats.atomic import PathLike, make_folder
+from psagml.files.slice_settings import flat_slices
 from psagml.methods.registry import check_key, name_of
 from psagml.model.bounds import PREFIXES
 from psagml.model.problem import Problem
@@ -51,8 +52,8 @@ def scenario_columns(scenario: Scenario) -> Row:
     """Return the settings that every row repeats: the main ones, and any other that is not at its default."""
     power = ("power_dbm", "noise_dbm") if scenario.channel == "rician" else ("snr_db",)
     names = ("channel", "elements", "antennas", "users_t", "users_r", *power, "surface", "bits", "csi_error")
-    changes = {name: value for name, value in scenario.changes().items() if name not in ("system", *PREFIXES)}
-    own = recordable({name: getattr(scenario, name) for name in names} | changes)
+    changes = {name: value for name, value in scenario.changes().items() if name not in ("system", "slices", *PREFIXES)}
+    own = recordable({name: getattr(scenario, name) for name in names} | changes | flat_slices(scenario.slices))
     return _merged(own, _system_columns(scenario))
 
 
@@ -64,7 +65,7 @@ def _source_columns(source: Source) -> Row:
     first = source.first[0]
     sizes = {"elements": first.elements, "antennas": first.antennas, "users_t": first.users_t}
     hardware = {"surface": first.surface.mode, "bits": first.surface.bits, "csi_error": first.csi_error}
-    own = sizes | {"users_r": first.users - first.users_t} | hardware
+    own = sizes | {"users_r": first.users - first.users_t} | hardware | flat_slices(first.slices)
     rates = {} if first.min_rates is None else {"min_rates": hashable(first.min_rates)}
     return _merged(own, _system_columns(first) | rates)
 
@@ -187,7 +188,8 @@ def sweep(
     Args:
         key: A JAX random key.
         over: A field of `Scenario`; `users`; one coordinate of a position, such as `surface_position.x`; a bound, such
-            as `max_gain`; or a system's field. With your own channel model, also one of its arguments.
+            as `max_gain`; a system's field; or `subcarriers`, `fading_draws`, `held_out` or `slots`. With your own
+            channel model, also one of its arguments.
         values: Its values.
         methods: Names, methods with settings, curves, or functions from a key and a problem to a `Solution` or a
             `Design`. A dict gives them labels. By default, those of random, psa-gml and wmmse that can honour the

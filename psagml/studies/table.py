@@ -13,6 +13,7 @@ from psagml.errors import InputError, as_python_scalar
 from psagml.files.formats import records
 from psagml.files.formats.atomic import PathLike, replacing, replacing_together
 from psagml.model.objectives import Maximize, name_of_objective
+from psagml.model.slices import Slices
 from psagml.model.system import PLAIN
 from psagml.model.system_lists import system_kinds
 from psagml.studies import csv_files, style
@@ -44,9 +45,11 @@ def _system_text(systems: PyTree) -> str:
 
 
 def recordable(settings: Mapping[str, PyTree]) -> dict[str, PyTree]:
-    """Return the settings with a name in the place of each function, objective and system."""
+    """Return the settings with a name in the place of each function, objective and system, and text for slices."""
 
     def recorded(name: str, value: PyTree) -> PyTree:
+        if isinstance(value, Slices):
+            return repr(value)
         if name == "system":
             with contextlib.suppress(InputError):  # it may be an argument of a user's channel model
                 return _system_text(value)

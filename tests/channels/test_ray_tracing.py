@@ -57,6 +57,21 @@ def test_a_design_has_the_wsr_of_sionnas_own_paths(links):
     assert design.wsr == pytest.approx(np.log2(1 + wanted / (received.sum(1) - wanted + 10**-12.4)).mean(), rel=0.01)
 
 
+def test_subcarriers_follow_the_paths_delays(links):
+    narrow = psagml.from_sionna(**links, **UNITS)
+    one = psagml.from_sionna(**links, **UNITS, subcarriers=1)
+    band = psagml.from_sionna(**links, **UNITS, subcarriers=4, subcarrier_spacing=1e6)
+    assert band.slices == psagml.Subcarriers(4)
+    for name, paths in links.items():
+        np.testing.assert_array_equal(getattr(one, name), getattr(narrow, name)[None])
+        gains, delays = np.array(paths.a[0]) + 1j * np.array(paths.a[1]), np.array(paths.tau, float)
+        lowest = np.einsum("ramp,rp->ram", gains[:, :, 0], np.exp(-2j * np.pi * (3.5e9 - 2e6) * delays[:, 0]))
+        found = getattr(band, name)[0]
+        np.testing.assert_allclose(found, lowest.reshape(found.shape), atol=0.01 * np.abs(found).max())
+    with pytest.raises(InputError, match="subcarrier_spacing"):
+        psagml.from_sionna(**links, **UNITS, subcarriers=4)
+
+
 @pytest.mark.parametrize("side", [1, -1])
 def test_free_space_gives_the_closed_form_and_a_beam_at_the_user(rt, side):
     from matplotlib.figure import Figure

@@ -70,7 +70,10 @@ ROWS = {
 }
 
 
-@pytest.mark.parametrize("name", reproduce.chosen_studies([]))
+ON_SLICES = {"statistical": "perfect knowledge", "wideband": "each subcarrier"}  # with the curve that takes them apart
+
+
+@pytest.mark.parametrize("name", [name for name in reproduce.chosen_studies([]) if name not in ON_SLICES])
 def test_each_study_reports_each_method_at_each_setting(stand_in, tmp_path, name):
     stand_in.results = lambda method, scenario: {"wsr": strength(method) * level(vars(scenario)) * np.array([1, 2, 6])}
     assert list(reproduce.reproduce([name], StudyContext(jax.random.key(7), 3, True, Runner()), tmp_path)) == [name]
@@ -90,6 +93,25 @@ def test_each_study_reports_each_method_at_each_setting(stand_in, tmp_path, name
         for baseline in METHODS.keys() & {column.removeprefix("gain_over_") for column in row}:
             gain = 100 * (own / strength(baseline) - 1) * (-1 if row["objective"] == "power" else 1)  # less is better
             assert row[f"gain_over_{baseline}"] == pytest.approx(gain, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ON_SLICES)
+def test_the_studies_on_slices_score_every_curve_on_the_same_channels(monkeypatch, tmp_path, name):
+    def solved(context, problems, method="structured", fixed=None):
+        """Its WSR is a number of the scored channels alone, so all curves must agree."""
+        wsr = np.abs(problems.H_r[..., 0, 0] * problems.G[..., 0, 0])
+        if problems.slices is not None:
+            wsr = wsr[:, problems.slices.first_scored :].mean(1)
+        v = np.ones((len(wsr), problems.elements))
+        return psagml.Solution(v[..., None], v, v, wsr[:, None], wsr)
+
+    monkeypatch.setattr("psagml.studies.slice_studies._solved", solved)
+    list(reproduce.reproduce([name], StudyContext(KEY, 3, True, Runner()), tmp_path))
+    table = psagml.load_sweep(tmp_path / f"{name}.csv")
+    assert len(table.rows) == 6
+    for method in table.distinct("method"):
+        wanted = table.where(method=ON_SLICES[name]).column("wsr")
+        np.testing.assert_allclose(table.where(method=method).column("wsr"), wanted, rtol=1e-5)
 
 
 def test_the_naive_baselines_start_from_the_ideal_design():

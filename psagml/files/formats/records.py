@@ -13,8 +13,9 @@ Record: TypeAlias = dict[str, Any]  # what JSON can hold
 
 # A file states the oldest version whose readers would read it rightly, which by default is the first.
 FORMAT_VERSION = 1
-# 2 adds minimum rates, the circuit power, and several antennas and surfaces; 3 adds listeners, bounds and systems.
-NEWEST_FORMAT = 3
+# 2 adds minimum rates, the circuit power, and several antennas and surfaces; 3 adds listeners, bounds and systems;
+# 4 adds slices, and the systems uplink and multicast.
+NEWEST_FORMAT = 4
 
 
 def _as_json(value: object) -> object:

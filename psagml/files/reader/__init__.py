@@ -4,6 +4,7 @@ A transposed or forgotten array still gives a believable rate, so the reader nev
 
 - `read.py`: `read_channels`, which takes the steps below. Read it first.
 - `conventions.py`: what the user says about a file's layout, with `--rename`, `--transpose` and the like.
+- `slices.py`: a view of a file with subcarriers, fading draws or time slots that shows one of them.
 - `interpretation.py`: what a file would be read as, worked out from its headers. It uses `names.py` to find the
   variables, `layout.py` to tell their axes apart, and `settings.py` for the power, the weights and the like.
 - `suggestions.py`: the commands that an error offers when a file fits several readings.

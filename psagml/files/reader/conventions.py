@@ -25,6 +25,8 @@ class Conventions:
     batch_axis: str | None = None
     transpose: Sequence[str] = ()
     conjugate: Sequence[str] = ()
+    slice_axis: str | None = None
+    deepmimo: int | None = None
 
     def changed(self, changes: Changes) -> "Conventions":
         """Return a copy with these fields replaced, except that new renamings are added to the old."""

@@ -279,7 +279,10 @@ def _check_axes(arrays: dict[str, Stored]) -> None:
         if not stored.entry or len(long_axes(stored.entry)) > 3 or len(stored.cells) > (1 if name == "G" else 2):
             message = f"{stored.label} is {stored}, but must be a matrix, with or without an axis of realizations"
             if len(stored.entry) > 3:
-                message += "; take one subcarrier or time, or reshape them into the realizations"
+                message += (
+                    "; take one subcarrier or time, or reshape them into the realizations, or name the slices with "
+                    "--subcarriers, --fading-draws or --slots"
+                )
             raise InputError(message)
 
 

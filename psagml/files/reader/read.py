@@ -9,7 +9,7 @@ import numpy as np
 
 from psagml.aliases import AnyArray, PyTree
 from psagml.channels.scenario import watts
-from psagml.errors import InputError, as_python_scalar, require_choice, require_number
+from psagml.errors import InputError, as_python_scalar, require_choice, require_count, require_number
 from psagml.files.formats.containers import Container, Paths, opened
 from psagml.files.reader import layout, lookalikes, names, settings, suggestions
 from psagml.files.reader.bounds_and_fields import could_be_bound, with_bounds_and_fields
@@ -17,8 +17,11 @@ from psagml.files.reader.conventions import ABSENT, BATCH_AXES, CELLS, Ambiguous
 from psagml.files.reader.interpretation import SIDES, WANTED, Interpretation, Interpreter
 from psagml.files.reader.listeners import with_listeners
 from psagml.files.reader.remaining import RemainingVariables
-from psagml.model.problem import Problem
+from psagml.files.reader.slices import SlicedFile
+from psagml.model.fields import batched
+from psagml.model.problem import LINKS, Problem
 from psagml.model.settings import FlatSettings, fields_of, registered_fields
+from psagml.model.slices import Slices, check_slices
 from psagml.scoring import validation
 
 _MAX_DBM = 1000  # either way; it only keeps the conversion to watts finite
@@ -42,6 +45,8 @@ class GivenSettings(NamedTuple):
     flat: FlatSettings  # bounds and systems' fields that replace the file's
     fallbacks: FlatSettings = {}  # any of those, from a design's record, for where the file has none
     choices: Mapping[str, PyTree] = {}  # the fields of `settings.CHOICES`
+    slices: Slices | None = None  # they replace the file's
+    slices_of_design: Slices | None = None  # from a design's record, for a file with none or with the same kind
 
 
 def _checked_conventions(conventions: Conventions) -> Conventions:
@@ -50,6 +55,10 @@ def _checked_conventions(conventions: Conventions) -> Conventions:
         require_choice("batch axis", conventions.batch_axis, BATCH_AXES)
     if conventions.cells is not None:
         require_choice("cells", conventions.cells, CELLS)
+    if conventions.slice_axis is not None:
+        require_choice("slice axis", conventions.slice_axis, BATCH_AXES)
+    if conventions.deepmimo is not None:
+        require_count("--deepmimo, the number of subcarriers in DeepMIMO's whole band,", conventions.deepmimo)
     spellings = {names.normalised(name): name for name in WANTED}
     rename = {spellings.get(names.normalised(name), name): variable for name, variable in conventions.rename.items()}
     return dataclasses.replace(conventions, rename=rename)
@@ -110,10 +119,25 @@ def _refuse_unused_renames(remaining: RemainingVariables, flat: FlatSettings) ->
             raise InputError(f"--rename {name} has no effect: a flag replaces it, or its system is not chosen")
 
 
+def _with_all_slices(file: SlicedFile, remaining: RemainingVariables, first: Problem) -> Problem:
+    """Return the problems with the links of every slice, which are read as those of the first were."""
+    interpretation, each = remaining.interpretation, [first]
+    varying = file.varying(interpretation.found | remaining.found)
+    if varying and file.slices is not None:
+        for view in map(file.view, range(1, file.slices.count)):
+            others = RemainingVariables(view, interpretation, remaining.written_by_psagml)
+            each.append(with_listeners(others, _load_channels(view, interpretation)))
+    return file.stacked(each, varying)
+
+
 def _completed(
-    remaining: RemainingVariables, problems: Problem, given: GivenSettings, other_systems: dict[str, PyTree] | None
+    file: SlicedFile,
+    remaining: RemainingVariables,
+    problems: Problem,
+    given: GivenSettings,
+    other_systems: dict[str, PyTree] | None,
 ) -> Problem:
-    """Return the problems with their listeners, the caller's choices, the system and the bounds."""
+    """Return the problems with their listeners and slices, the caller's choices, the system and the bounds."""
     choices = dict(given.choices)
     if "G" not in remaining.interpretation.found:
         surface = choices.pop("surface", problems.surface)
@@ -122,7 +146,8 @@ def _completed(
                 f"the surface '{surface}' needs G, and H_t or H_r, but {remaining.container.path} has only H_d"
             )
     try:
-        problems = dataclasses.replace(with_listeners(remaining, problems), **choices)
+        problems = _with_all_slices(file, remaining, with_listeners(remaining, problems))
+        problems = dataclasses.replace(problems, **choices)
         problems = with_bounds_and_fields(remaining, problems, given.system, given.flat, given.fallbacks, other_systems)
         _refuse_unused_renames(remaining, given.flat)
         return validation.validate(problems)
@@ -146,6 +171,10 @@ def _notes_on_form(name: str, form: layout.Form) -> list[str]:
     return notes
 
 
+def _links(problems: Problem) -> list[AnyArray]:
+    return [getattr(problems, name) for name in LINKS if getattr(problems, name) is not None]
+
+
 def _notes(remaining: RemainingVariables, problems: Problem) -> list[str]:
     """Return short phrases that say how the file was read."""
     container, forms = remaining.container, remaining.interpretation.layout.forms
@@ -160,9 +189,13 @@ def _notes(remaining: RemainingVariables, problems: Problem) -> list[str]:
     notes += [f"{name} transposed" for name in remaining.conventions.transpose]
     notes += [f"{name} conjugated" for name in remaining.conventions.conjugate]
     if "G" in found:
-        if problems.G.ndim == 2:
+        if "G" not in batched(problems):
             notes.append("one G for all realizations")
         notes += [f"no {side}" for side in SIDES if side not in found and "H" not in found]
+    if remaining.conventions.deepmimo:
+        notes.append(f"each link times √{remaining.conventions.deepmimo}, to undo DeepMIMO's scaling")
+    if problems.slices is not None and all(np.shape(link)[-3:-2] in ((), (1,)) for link in _links(problems)):
+        notes.append(f"the same channels for all {problems.slices.noun}")
     if remaining.unused:
         notes.append(f"not used: {', '.join(remaining.unused[:_LISTED_UNUSED])}")
     return notes
@@ -222,10 +255,13 @@ def read_channels(
             one, those draw a warning.
     """
     conventions = _checked_conventions(conventions)
+    check_slices(given.slices)
     overrides = _overridden_fields(given)
     fallbacks = {name: value for name, value in given.fallbacks.items() if name in settings.SETTINGS}
-    with opened(paths) as container:
-        reserved = _reserved_variables(container, conventions, given.system)
+    with opened(paths) as whole:
+        reserved = _reserved_variables(whole, conventions, given.system)
+        file = SlicedFile(whole, conventions, given.slices, given.slices_of_design, reserved)
+        container = file.view(0)
         interpreter = Interpreter(container, overrides, fallbacks, reserved)
         try:
             interpretation = interpreter.interpret(conventions)
@@ -233,7 +269,7 @@ def read_channels(
             load = functools.partial(_load_channels, container)
             raise InputError(suggestions.with_commands(error, interpreter, conventions, command, load)) from None
         remaining = RemainingVariables(container, interpretation, written_by_psagml=bool(interpreter.records))
-        problems = _completed(remaining, _load_channels(container, interpretation), given, other_systems)
+        problems = _completed(file, remaining, _load_channels(container, interpretation), given, other_systems)
         origins = _origins(remaining, given)
         warnings = [
             *lookalikes.warnings_about_unused(
