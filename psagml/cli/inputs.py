@@ -108,13 +108,13 @@ def scenario_of(args: Namespace, **swept: PyTree) -> Scenario:
     """Return the scenario that the flags describe, with the `swept` settings on top."""
     refuse(args, READING, "can be used only with a file of channels")
     chosen, flat = given(args, SCENARIO) | swept, flat_settings(args)
-    slices = slices_from(given(args, SLICE_SETTINGS) | swept)
+    chosen["slices"] = slices_from(given(args, SLICE_SETTINGS) | swept)
     chosen = {name: value for name, value in chosen.items() if name not in SLICE_SETTINGS}
     if "min_rates" in flat:
         refuse(args, ["min_rates"], "is the bound --at-least on rates; give only one of them")
         chosen["min_rates"] = np.maximum(flat["min_rates"], 0).tolist()
     system = build_system(chosen.get("system"), flat)
-    scenario = Scenario(**chosen | with_flat_bounds(MAIN, flat) | {"system": system, "slices": slices})
+    scenario = Scenario(**chosen | with_flat_bounds(MAIN, flat) | {"system": system})
     scenario.refuse_unread(chosen)  # the class itself cannot tell a default that was typed from one left out
     _refuse_unused_circuit_power(args, scenario)
     return scenario

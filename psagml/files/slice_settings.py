@@ -50,7 +50,7 @@ def slices_from(settings: Mapping[str, PyTree], before: Slices | None = None) ->
     is_shared = flat.get("shared_precoder", False)
     if is_shared not in (True, False):
         raise InputError(f"shared_precoder must be true or false, not {is_shared!r}")
-    held_out = flat.get("held_out", flat["fading_draws"])
+    held_out: PyTree = flat.get("held_out", flat["fading_draws"])
     return Fading(flat["fading_draws"], held_out, "shared" if is_shared else "own")
 
 

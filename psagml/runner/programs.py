@@ -22,9 +22,9 @@ from psagml.methods.base import Method, Solver
 from psagml.methods.given import NOTHING_GIVEN, Given
 from psagml.methods.registry import name_of, own_code, settings_of
 from psagml.methods.solve import call, scores_itself
-from psagml.model.design import DESIGN, Design
-from psagml.model.fields import declared
+from psagml.model.design import Design
 from psagml.model.problem import Problem
+from psagml.model.shapes import design_shapes
 from psagml.model.solution import SearchResult, Solution
 from psagml.physics.shapes import infer_shapes
 from psagml.runner.drawing import NEEDS_VALUES
@@ -130,10 +130,7 @@ def _abstract_design(example: Problem, sharding: jax.sharding.Sharding) -> Desig
     def abstract(shape: tuple[int, ...], dtype: np.dtype) -> AnyArray:
         return jax.ShapeDtypeStruct(shape, dtype, sharding=sharding)
 
-    parts = {}
-    for name in DESIGN:
-        shape = tuple(example.sizes[axis] for axis in declared(Solution)[name].axes)
-        parts[name] = abstract(shape, example.G.dtype)
+    parts = {name: abstract(shape, example.G.dtype) for name, shape in design_shapes(example).items()}
     dtypes = {"c": example.G.dtype, "f": example.weights.dtype, "i": jnp.int32}
     variables = {name: abstract(x.shape, dtypes[x.dtype.kind]) for name, x in infer_shapes(example).variables.items()}
     return Design(**parts, variables=variables)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
+from psagml.aliases import AnyArray
 from psagml.channels.scenario import Scenario
 from psagml.methods.given import Fixed, checked_given
 from psagml.methods.registry import resolve
@@ -35,7 +36,9 @@ def _solved(context: StudyContext, problems: Problem, method: str = _METHOD, fix
 
 def _apart(problems: Problem, places: range) -> Problem:
     """Return these slices of every realization as a batch without slices, in which the slices vary fastest."""
-    repeated = {name: np.repeat(array, len(places), axis=0) for name, array in fields.batched(problems).items()}
+    repeated: dict[str, AnyArray] = {
+        name: np.repeat(array, len(places), axis=0) for name, array in fields.batched(problems).items()
+    }
     for name in repeated.keys() & CHANNELS:
         links = getattr(problems, name)[:, places]
         repeated[name] = links.reshape(len(links) * len(places), *links.shape[2:])
