@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,6 +109,14 @@ def test_curves_and_a_sweep_over_taps_change_the_channels(tmp_path):
     table = psagml.load_sweep(tmp_path)
     assert table.column("subcarriers") == [2, 3, 2, 3]
     assert table.rows[0]["wsr"] != table.rows[2]["wsr"]
+
+
+def test_held_out_draws_never_move_the_surface_of_a_batch():
+    problems = psagml.sample_many(KEY, psagml.Scenario(**TINY, slices=psagml.Fading(1)), 2)
+    others = dataclasses.replace(problems, G=np.stack([problems.G[:, 0], problems.G[::-1, 1]], axis=1))
+    one, other = (psagml.solve_many(KEY, batch, psagml.Structured(starts=1, steps=3)) for batch in (problems, others))
+    np.testing.assert_array_equal(one.v_t, other.v_t)
+    assert not np.allclose(one.wsr, other.wsr)
 
 
 def test_an_interrupted_run_with_slices_carries_on(tmp_path):
