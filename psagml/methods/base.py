@@ -145,12 +145,13 @@ class Method:
         from psagml.methods.derivatives import with_derivatives  # not at the top, since that module imports this one
 
         problem = prepare_problem(problem)
-        found = on_each_device(self._searched, key, *jax.lax.stop_gradient((problem, start, fixed or {})))
+        found = on_each_device(self.find_any, key, *jax.lax.stop_gradient((problem, start, fixed or {})))
         return with_derivatives(key, problem, found, self, fixed or {})
 
-    def _searched(self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed) -> SearchResult:
+    def find_any(self, key: PRNGKeyArray, problem: Problem, start: Design | None, fixed: Fixed) -> SearchResult:
+        """The unscored design, with or without fixed parts. Unlike `find`, it keeps held-out fading draws apart."""
         if holds_draws_out(problem):
-            return with_held_out_draws(self._searched, self.find_for_held_out, key, problem, start, fixed)
+            return with_held_out_draws(self.find_any, self.find_for_held_out, key, problem, start, fixed)
         return self.find_with_fixed(key, problem, start, fixed) if fixed else self.find(key, problem, start)
 
     def find_for_held_out(

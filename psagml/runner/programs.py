@@ -20,7 +20,6 @@ from psagml.backend.meshes import off_the_mesh
 from psagml.forms import quick_compile_options
 from psagml.methods.base import Method, Solver
 from psagml.methods.given import NOTHING_GIVEN, Given
-from psagml.methods.held_out import holds_draws_out
 from psagml.methods.registry import name_of, own_code, settings_of
 from psagml.methods.solve import call, scores_itself
 from psagml.model.design import Design
@@ -55,9 +54,8 @@ class Plan(NamedTuple):
 def _solve_one(method: Solver, key: PRNGKeyArray, index: Array, problem: Problem, given: Given) -> Solution:
     """The unscored design of the realization of this index, whose key depends on nothing but that index."""
     key = jax.random.fold_in(key, index)
-    # `find` alone would let held-out fading draws shape the surface. Calling the method keeps them apart.
-    if isinstance(method, Method) and scores_itself(method) and not holds_draws_out(problem):
-        found = method.find_with_fixed(key, problem, *given) if given.fixed else method.find(key, problem, given.start)
+    if isinstance(method, Method) and scores_itself(method):
+        found = method.find_any(key, problem, *given)
     else:
         solution = call(key, problem, method, given)
         found = SearchResult(solution.design(), solution.history, solution.converged)
