@@ -29,6 +29,7 @@ from psagml.model.solution import Solution
 from psagml.model.spaces import Beams, Gain, Interval, Simplex, Space
 from psagml.model.surfaces import Surface
 from psagml.model.system import System
+from psagml.numerics.linalg import hermitian_inverse
 from psagml.optim.coordinatewise import coordinatewise
 from psagml.optim.rule import LearnedRule
 from psagml.physics.channel import composite_channel
@@ -107,6 +108,7 @@ __all__ = [
     "evaluate",
     "expected_wsr",
     "from_sionna",
+    "hermitian_inverse",
     "load_channels",
     "load_method",
     "load_result",

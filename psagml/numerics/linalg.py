@@ -76,6 +76,12 @@ def hermitian_inverse(matrix: Complex[Array, "K K"]) -> Complex[Array, "K K"]:
     generalised inverse, and never NaN. LAPACK is avoided because its batched calls can deadlock on few cores.
 
     This is the plain inverse, of which `planes.inverse` and `lanes.inverse_of_identity_plus` are tuned copies.
+
+    Args:
+        matrix: A Hermitian matrix, as a JAX array. In a hook, use this in place of `jnp.linalg.inv` and `solve`.
+
+    Returns:
+        Its inverse, in the same shape and precision.
     """
     index = jnp.arange(len(matrix))
     precision = jnp.finfo(matrix.dtype)
