@@ -78,7 +78,7 @@ def hermitian_inverse(matrix: Complex[Array, "K K"]) -> Complex[Array, "K K"]:
     This is the plain inverse, of which `planes.inverse` and `lanes.inverse_of_identity_plus` are tuned copies.
 
     Args:
-        matrix: A Hermitian matrix, as a JAX array. In a hook, use this in place of `jnp.linalg.inv` and `solve`.
+        matrix: A Hermitian matrix, as a complex JAX array. In a hook, use this in place of `jnp.linalg.inv`.
 
     Returns:
         Its inverse, in the same shape and precision.
