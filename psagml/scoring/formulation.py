@@ -73,6 +73,11 @@ def _check_combinations(problem: Problem) -> None:
             raise InputError(f"oma cannot be combined with {feature}; for time slots of any kind, use psagml.Slots")
         if problem.csi_error:
             raise InputError(f"csi_error cannot be combined with {feature}; for uncertain channels, use psagml.Fading")
+    if problem.is_uplink and problem.slices is not None and not problem.slices.has_own_precoders:
+        raise InputError(
+            "the uplink cannot be combined with a shared precoder, since its combiners are the MMSE ones of each "
+            'fading draw; use precoder="own", or leave out --shared-precoder'
+        )
 
 
 def check_formulation(problem: Problem, batched: bool = False) -> None:

@@ -54,6 +54,7 @@ def test_the_uplinks_least_power_is_the_downlinks_by_duality():
     [
         ({"system": Uplink([1, -1, 1])}, "budgets must not be negative"),
         ({"system": "uplink", "L_t": BASE.H_t}, "listeners have no meaning"),
+        ({"system": "uplink", "slices": psagml.Fading(2, precoder="shared")}, "with a shared precoder"),
         ({"system": "uplink+rsma"}, "no meaning together"),
         ({"system": "uplink", "at_most": {"antenna_power": 1}}, "unknown metric"),
         ({"system": Multicast([0, 1])}, r"groups has shape \(2,\)"),

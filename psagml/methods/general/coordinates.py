@@ -309,7 +309,7 @@ class Coordinates:
         C = self.channel(v, variables)
         if self.problem.is_uplink:
             variables[USER_POWER] = cast(Powers, self.spaces[USER_POWER]).budgets[:, None] * jnp.exp(blocks["back_off"])
-            beams = across_lanes(self._combiners)(self.for_precoder(C), v, variables)
+            beams = across_lanes(self._combiners)(C, v, variables)
         else:
             beams = self._beams(self.for_precoder(C), blocks)
         return Parts(beams, v, variables), lanes.product(C, beams)
