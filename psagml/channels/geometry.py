@@ -32,7 +32,7 @@ def line_of_sight(
         transmitters: The position of each column, (columns, 3).
         wavelength: In metres.
         exponent: The path-loss exponent.
-        reference_gain: The power gain at 1 m. By default it is that of free space, (wavelength / 4π)².
+        reference_gain: The power gain at 1 m, as a ratio. By default it is that of free space, (wavelength / 4π)².
 
     Returns:
         The channel, (rows, columns). For G the rows are the elements and the columns the antennas. For H_t and H_r the
@@ -47,8 +47,12 @@ def line_of_sight(
     rows, columns = (jnp.atleast_2d(jnp.asarray(points)) * 1.0 for points in (receivers, transmitters))
     if rows.ndim > 2 or columns.ndim > 2 or rows.shape[1] != columns.shape[1]:
         raise InputError(f"receivers and transmitters must both be (points, 3), not {rows.shape} and {columns.shape}")
+    if np.size(wavelength) != 1:
+        raise InputError(f"wavelength must be one number, not of shape {np.shape(wavelength)}; use jax.vmap for a band")
     if is_concrete(wavelength):
         require_positive("wavelength", np.asarray(wavelength).item())
+    if reference_gain is not None and is_concrete(reference_gain) and np.any(np.less(reference_gain, 0)):
+        raise InputError(f"reference_gain is a power ratio and not in dB, so it cannot be {np.min(reference_gain):g}")
     least_square = jnp.square(jnp.multiply(_LEAST_DISTANCE, wavelength))
     between = (rows.mean(0) - columns.mean(0))[None, None]
     offsets = (rows - rows.mean(0)[None])[:, None] - (columns - columns.mean(0)[None])[None]

@@ -135,6 +135,15 @@ def test_a_bad_link_or_choice_is_named(links, options, words):
         psagml.solve(KEY, dataclasses.replace(BASE, system=Bad()))
 
 
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [({"wavelength": np.array([0.1, 0.2])}, "one number"), ({"wavelength": 0.1, "reference_gain": -30}, "not in dB")],
+)
+def test_a_bad_setting_of_a_line_of_sight_is_named(settings, words):
+    with pytest.raises(InputError, match=words):
+        psagml.line_of_sight([[1.0, 0, 0]], [[0.0, 0, 0]], **settings)
+
+
 def test_a_line_of_sight_keeps_its_phases_across_an_array_and_has_slopes():
     rng = np.random.default_rng(0)
     rows, columns = (
