@@ -1,4 +1,4 @@
-"""The random gains of a link's scattered part, in one slice. A slice keeps the positions and angles of the others."""
+"""The random gains of a link's scattered part, in one slice. All slices share the positions and the angles."""
 
 from typing import NamedTuple
 
@@ -29,9 +29,9 @@ class Scattering(NamedTuple):
     The first tap is the draw of the scenario without slices, so one tap gives its channels on every subcarrier.
 
     Attributes:
-        slices: Those of the scenario. Without any, and under time slots, the gains do not vary.
+        slices: The scenario's slices. Without any, and under time slots, the gains do not vary.
         taps: The number of delay taps.
-        number: That of the slice.
+        number: The slice's number, from 0.
     """
 
     slices: Slices | None = None
@@ -43,7 +43,7 @@ class Scattering(NamedTuple):
         return isinstance(self.slices, Fading | Subcarriers)
 
     def mirrored(self) -> "Scattering":
-        """For gains that are conjugated afterwards, whose delays would otherwise turn negative."""
+        """A copy at subcarrier −s, for gains that the caller conjugates. Their delays then stay positive."""
         return self._replace(number=-self.number) if isinstance(self.slices, Subcarriers) else self
 
     def gaussian(self, key: PRNGKeyArray, *shape: int) -> Complex[Array, "..."]:

@@ -31,7 +31,9 @@ def with_held_out_draws(
 
     Args:
         designing: The search on the designed draws.
-        completing: The search on the held-out draws, which must be able to hold what the draws share.
+        completing: The search on the held-out draws, in which all that the draws share is fixed.
+        start: A design for all draws, of which only the designed draws' part is used.
+        fixed: The parts that the user holds, for all draws.
     """
     assert isinstance(problem.slices, Fading)
     draws, held_out, own = problem.slices.draws, problem.slices.held_out, per_slice_parts(problem)
@@ -44,7 +46,7 @@ def with_held_out_draws(
     designed = parts_of(found.design)
     shared = {name: part for name, part in designed.items() if name not in own}
     rest = of_draws(fixed, slice(draws, None)) | shared  # type: ignore[operator]
-    if rest.keys() != designed.keys():
+    if rest.keys() != designed.keys():  # some part of the held-out draws is still to be found
         rest = parts_of(completing(key, some_draws(problem, draws, held_out), None, rest).design)
     of_all = {name: jnp.concatenate([part, rest[name]]) for name, part in designed.items() if name in own}
     return found._replace(design=as_design(shared | of_all))

@@ -63,32 +63,35 @@ class Choice(Space):
     def holds(self, value: Float[Array, "..."], metrics: Metrics) -> Bool[Array, ""]:
         return ((value == 0) | (value == 1)).all() & (value.sum(-1) == 1).all()
 
-    # For the local search. Under slices, the coordinates may hold several copies of the variable.
+    # For the local search. If each slice has its own copy of the variable, the coordinates hold all the copies.
 
     @property
     def alternatives(self) -> int:
-        """How many changes an entry can try: each other option, and with several entries a swap for each."""
+        """How many changes an entry can try: a move to each other option and, with several entries, a swap to it."""
         return (self.options - 1) * (2 if math.prod(self.entries) > 1 else 1)
 
     def rounded(self, coordinates: Float[Array, " copies_size"]) -> Float[Array, " copies_size"]:
         """The coordinates of the nearest one-hot value."""
-        return self._at(coordinates.reshape(-1, self.options).argmax(1), coordinates)
+        return self._coordinates_of_picks(coordinates.reshape(-1, self.options).argmax(1), coordinates)
 
     def changed(
         self, coordinates: Float[Array, " copies_size"], entry: Int[Array, ""], alternative: Int[Array, ""]
     ) -> Float[Array, " copies_size"]:
         """The coordinates with one entry at another option.
 
-        In a swap, an entry that had that option takes its old one.
+        An `alternative` below options − 1 only moves the entry. A higher one is a swap: the first entry that holds the
+        new option, if any does, takes the moved entry's old one.
         """
         picks = coordinates.reshape(-1, self.options).argmax(1)
-        swaps, step = jnp.divmod(alternative % self.alternatives, self.options - 1)
+        is_swap, step = jnp.divmod(alternative % self.alternatives, self.options - 1)
         numbers, per_copy = jnp.arange(len(picks)), math.prod(self.entries)
         old = picks[entry]
         new = (old + 1 + step) % self.options
         has_new = (picks == new) & (numbers // per_copy == entry // per_copy)
-        gives_way = (swaps > 0) & has_new & (numbers == has_new.argmax())
-        return self._at(jnp.where(numbers == entry, new, jnp.where(gives_way, old, picks)), coordinates)
+        gives_way = (is_swap > 0) & has_new & (numbers == has_new.argmax())
+        return self._coordinates_of_picks(
+            jnp.where(numbers == entry, new, jnp.where(gives_way, old, picks)), coordinates
+        )
 
-    def _at(self, picks: Int[Array, " entries"], like: Array) -> Float[Array, " copies_size"]:
+    def _coordinates_of_picks(self, picks: Int[Array, " entries"], like: Array) -> Float[Array, " copies_size"]:
         return self.coordinates(jax.nn.one_hot(picks, self.options, dtype=like.dtype))

@@ -41,12 +41,12 @@ class Slices:
 
     @property
     def first_scored(self) -> int:
-        """The place of the first slice that counts in the means. Those before it only shape the design."""
+        """The index of the first slice that counts in the means. Those before it are only designed on."""
         return 0
 
     @property
     def first_number(self) -> int:
-        """The `Design.slice` of its first slice."""
+        """The number that hooks see as `design.slice` in the first slice. It is 0 except in `SomeDraws`."""
         return 0
 
 
@@ -78,7 +78,7 @@ class Fading(Slices):
     """Draws of a fading channel under one surface, which is thus designed for the channel's statistics.
 
     The surface is chosen on the first `draws` alone. The metrics and `value` are those of the held-out draws after
-    them, so they are not flattered by having been optimised. `power` bounds each draw.
+    them, which the surface has not been fitted to. `power` bounds each draw.
 
     Attributes:
         draws: The number of draws on which the surface is designed.
@@ -114,7 +114,7 @@ class Fading(Slices):
 
 @dataclasses.dataclass(frozen=True)
 class SomeDraws(Fading):
-    """The designed or the held-out draws as a problem of their own, with the numbers that they have in the whole."""
+    """Only the designed draws, or only the held-out ones. `first` is the number of the first among all the draws."""
 
     first: int = 0
 
@@ -178,7 +178,7 @@ def as_record(slices: Slices) -> dict[str, object]:
 
 
 def from_record(record: object) -> Slices:
-    """The inverse of `as_record`."""
+    """The slices that `as_record` wrote as this plain data."""
     try:
         settings = dict(record)  # type: ignore[call-overload]
         return KINDS[settings.pop("kind")](**settings)

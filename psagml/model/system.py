@@ -138,7 +138,8 @@ class System:
         Args:
             problem: One realization, with all its slices. One without slices counts as a single slice.
             design: The whole design.
-            each: Every metric, with a leading axis of slices. Under `Fading` it has the draws that are scored.
+            each: Every metric, with a leading axis of slices. Under `Fading` it has only the draws that are scored,
+                which are the last of those in `problem` and `design`.
 
         Returns:
             Real arrays by name. `rates`, (K,), replaces the mean of the users' rates.

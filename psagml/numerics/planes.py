@@ -51,6 +51,7 @@ def pack(z: Complex[Array, "*rows columns"]) -> Float[Array, "*rows 2*columns"]:
 
 
 def unpack(packed: Float[Array, "rows width"]) -> Complex[Array, "rows width//2"]:
+    """The complex matrix whose real and imaginary parts `pack` put side by side."""
     return jax.lax.complex(*jnp.split(packed, 2, -1))
 
 

@@ -118,6 +118,6 @@ def with_amounts(spaces: dict[str, Space], design: Design, measured: Callable[[D
 
 
 def with_fractions(spaces: dict[str, Space], design: Design) -> Design:
-    """The inverse of `with_amounts`, for amounts that use up their total."""
+    """The design with each variable that shares out a metric divided by its sum, which undoes `with_amounts`."""
     amounts = {name: design.variables[name] for name in metric_totals(spaces)}
     return design.with_variables({name: value / (value.sum() + _LEAST_TOTAL) for name, value in amounts.items()})

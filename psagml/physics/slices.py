@@ -57,29 +57,33 @@ def spaces_of_slices(slices: Slices | None) -> dict[str, Space]:
     return {SLOT_SHARES: _GivenShares(slices.shares or (1 / slices.count,) * slices.count)}
 
 
-def _entry(array: AnyArray, place: Int[AnyArray, ""] | int) -> AnyArray:
+def _part_of_slice(array: AnyArray, place: Int[AnyArray, ""] | int) -> AnyArray:
     """One slice's part of an array whose first axis counts slices. A length of 1 stands for all."""
     return array[0] if len(array) == 1 else jnp.asarray(array)[place]
 
 
 def _limits_in_slice(limits: Limits | None, place: Int[AnyArray, ""] | int) -> Limits | None:
-    """The bounds as a hook reads them: one on `each_NAME` goes by NAME, in place of any on the mean."""
+    """One slice's bounds, as its hooks read them. A bound on `each_NAME` is renamed NAME, and replaces the mean's."""
     if limits is None:
         return None
     of_means = {name: limit for name, limit in limits.items() if not name.startswith(EACH)}
     of_each = {name.removeprefix(EACH): limit for name, limit in limits.items() if name.startswith(EACH)}
-    return of_means | {name: _entry(limit, place) if np.ndim(limit) else limit for name, limit in of_each.items()}
+    return of_means | {
+        name: _part_of_slice(limit, place) if np.ndim(limit) else limit for name, limit in of_each.items()
+    }
 
 
 def slice_problem(problem: Problem, place: Int[AnyArray, ""] | int) -> Problem:
     """One slice of a prepared problem, as an ordinary problem. `place` counts from 0, and may be traced."""
-    links = {name: _entry(getattr(problem, name), place) for name in LINKS if np.ndim(getattr(problem, name)) == 3}
+    links = {
+        name: _part_of_slice(getattr(problem, name), place) for name in LINKS if np.ndim(getattr(problem, name)) == 3
+    }
     bounds = {field: _limits_in_slice(getattr(problem, field), place) for field in PREFIXES}
     return unchecked_copy(problem, slices=None, **links, **bounds)
 
 
 def all_spaces(problem: Problem) -> dict[str, Space]:
-    """The kind of each variable of a prepared problem, with or without slices. Each is as in the first slice."""
+    """The `Space` of each variable of a prepared problem. With slices, it is that of one slice, the first."""
     if problem.slices is None:
         return spaces_of(problem)
     spaces, of_slices = spaces_of(slice_problem(problem, 0)), spaces_of_slices(problem.slices)
@@ -97,7 +101,7 @@ def _is_per_slice_by_default(slices: Slices, name: str, space: Space) -> bool:
 
 
 def per_slice_parts(problem: Problem) -> frozenset[str]:
-    """The names of the parts of a design that each slice has for itself, and that so have a leading axis of slices."""
+    """The names of a design's parts, such as W, that differ between slices and have a leading axis of them."""
     slices = problem.slices
     assert slices is not None
     is_own = {"W": slices.has_own_precoders, "v_t": slices.has_own_surfaces, "v_r": slices.has_own_surfaces}
@@ -125,7 +129,7 @@ def slice_axes(problem: Problem, parts: Mapping[str, AnyArray]) -> dict[str, int
 
 
 def as_design(parts: Mapping[str, AnyArray]) -> Design:
-    """The inverse of `parts_of`."""
+    """The design with these parts, which are named as by `parts_of`: W, v_t, v_r and the variables."""
     return with_parts(Design(None, None, None), parts)
 
 
@@ -164,7 +168,7 @@ def some_draws(problem: Problem, first: int, count: int) -> Problem:
 
 
 def scored_part(problem: Problem, metrics: Metrics) -> Metrics:
-    """The metrics as the objective reads them: each `each_NAME` without the draws that only shaped the design."""
+    """The metrics as the objective reads them. If draws are held out, every `each_NAME` keeps only those."""
     if problem.slices is None:
         return metrics
     first = problem.slices.first_scored

@@ -44,12 +44,12 @@ def _noise_from_elements(problem: Problem, design: Design, changes: Changes) -> 
 def reception_at_base_station(
     problem: Problem, design: Design, changes: Changes, powers: Float[Array, "K K"]
 ) -> Reception:
-    """What each user's combiner takes in, from the powers |A W|² / noise_power."""
-    lengths = abs2(design.W).sum(0) + _TINY
+    """The `signals` and `floor` of the equations above, from powers[j, k] = |a_j w_k|² / noise_power."""
+    squared_norms = abs2(design.W).sum(0) + _TINY
     floor, from_elements = _own_noise(problem, changes), _noise_from_elements(problem, design, changes)
     if from_elements is not None:
-        floor += abs2(matmul(from_elements, design.W)).sum(0) / lengths
-    signals = powers.T * design.variables[USER_POWER][None] / lengths[:, None]
+        floor += abs2(matmul(from_elements, design.W)).sum(0) / squared_norms
+    signals = powers.T * design.variables[USER_POWER][None] / squared_norms[:, None]
     return Reception(signals, floor, {}, jnp.zeros((0, problem.users), floor.dtype), floor[:0])
 
 
@@ -62,14 +62,14 @@ def _still_heard(problem: Problem, design: Design) -> Bool[AnyArray, "K K"] | No
 def best_combiners(
     problem: Problem, spaces: dict[str, Space], design: Design, C: Complex[Array, "K Nt"]
 ) -> Complex[Array, "Nt K"]:
-    """The combiners of least mean square error, at unit length. Each gives its user the highest SINR that it can have.
+    """The MMSE combiners, as columns of unit length. Each gives its user the highest possible SINR.
 
     With Q for the noise's covariance, and B for the rows √p_j a_j of the users that are still heard::
 
         w_k = column k of Q⁻¹ Bᴴ (I + B Q⁻¹ Bᴴ)⁻¹
 
     Args:
-        design: All of a design but its W.
+        design: The surface and the variables, with the users' powers. Its W is not read.
         C: The composite channel at unit power and noise.
     """
     problem, W = with_replaced_links(problem, spaces, design), jnp.zeros(C.shape[::-1], C.dtype)

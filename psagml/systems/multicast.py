@@ -22,11 +22,11 @@ class Multicast(System):
 
         rate = min_{k in the group} log2(1 + |a_k w_g|² / (Σ_{other columns j} |a_k w_j|² + noise_k))
 
-    Under time switching a group has a beam in each side's time slot: the column of its first user on that side. Its
-    rate is the least after the time shares, as in Mu et al. (2022).
+    Under time switching a group has a beam in each side's time slot: the column of its first user on that side. Each
+    user's rate is multiplied by its side's share of the time before the minimum is taken, as in Mu et al. (2022).
 
     Attributes:
-        groups: An integer for each user. By default there is one group.
+        groups: An integer for each user, (K,). Users with the same one form a group. By default there is one group.
     """
 
     name = "multicast"

@@ -76,6 +76,7 @@ class AoRestarts(Ao):
         return self.starts
 
     def run(self, key: PRNGKeyArray, link: Link) -> tuple[Ascent, Bool[Array, ""]]:
+        """The best of the runs from `starts` random starts, and whether all of them converged."""
         runs, converged = jax.vmap(lambda key: Ao.run(self, key, link))(jax.random.split(key, self.starts))
         best = jnp.argmax(runs.value)
         return jax.tree.map(lambda leaf: leaf[best], runs), converged.all()

@@ -21,7 +21,7 @@ def _meeting_targets(paths: Paths, gains: Float[Array, "S S"], first: PowerState
         whole_budget = jnp.ones_like(uplink_powers)
         operating = OperatingPoint.of(paths.link, paths.served, through_beams, uplink_powers, whole_budget)
         assessment = powers.assess(operating, state.rate_weights)
-        # The free streams take damped steps and stop halfway, which leaves Newton's method on the others alone.
+        # Streams that no target binds move only in the first half, so that Newton's method can settle the others.
         moves = jnp.where(count < TUNING.settling_steps // 2, jnp.clip(assessment.power_steps, -1, 1) / 3, 0)
         return powers.next_state(operating, assessment, state, moves)
 

@@ -159,7 +159,8 @@ def gated(params: PyTree, steps: Array | int, step_scale: Array | float = 1.0) -
     """
 
     def power_speed(count: AnyArray) -> Array:
-        # Slow at first, or users are switched off before the surface has had time to turn towards them.
+        # The most that a log power may move in this step.
+        # It is small at first, or users are switched off before the surface has had time to turn towards them.
         return 9 * (0.2 + count / jnp.maximum(steps, 1)) / jnp.maximum(steps, 1)
 
     of_surface, of_powers = (params[block] for block in LSTM_BLOCKS)

@@ -73,7 +73,7 @@ class SlicedSearch:
         self.problem, self.rule, self.held = problem, rule, held
         self._places = jnp.arange(problem.slices.count, dtype=np.int32)
         self._paths = jax.vmap(lambda place: Paths.of(Link.of(slice_problem(problem, place))))(self._places)
-        self._pooled_axes = (0, 1) if problem.slices.pools_power else (1,)  # of the powers, that share one budget
+        self._pooled_axes = (0, 1) if problem.slices.pools_power else (1,)  # over which one budget is shared
 
     def _within_budget(self, log_powers: Float[Array, "slices K"]) -> Float[Array, "slices K"]:
         """The log powers shifted so that they spend the whole budget."""
@@ -131,7 +131,7 @@ class SlicedSearch:
         return jax.tree.map(lambda one: one[indices[-1]], pool), histories[-1]
 
     def _precoder(self, key: PRNGKeyArray, v: Array, steps: int, place: Array, log_powers: Array) -> Array:
-        """One slice's W at its share of the power, from the joint search's powers or from a better random start."""
+        """One slice's W, (Nt, K), at its share of the power. The joint search's powers compete with random ones."""
         share = jnp.maximum(jnp.exp(log_powers).sum(), _LEAST_SHARE)
         one = slice_problem(self.problem, place)
         one = dataclasses.replace(one, power=one.power * share)
@@ -145,6 +145,7 @@ class SlicedSearch:
         return scale(downlink.precoder(paths, A, winner), jnp.sqrt(one.power))
 
     def _finished(self, key: PRNGKeyArray, points: Point, stages: list[Stage]) -> SearchResult:
+        """The design from these starts: the winner's surface, and then each slice's precoder for it."""
         winner, history = self._compete(points, stages)
         v = self.problem.hardware.coefficients(winner["surface"]) if self.held is None else self.held
         precoder = functools.partial(self._precoder, jax.random.fold_in(key, 1), v, stages[-1].steps)

@@ -89,7 +89,7 @@ class Coordinates:
         held: Passive coefficients at which the surface stays, or None if it is searched. Any gains are still searched.
         fixed: The parts of the design that the user holds, by name. Those of the surface include any gains.
         straight_through: Whether rounded coefficients have the slopes of the relaxed ones.
-        slices: If the problem is one slice of a larger one, that one's slices. It must then run under their `vmap`.
+        slices: The whole problem's slices, if `problem` is one of them. The methods must then run under their `vmap`.
         number: The number of that slice.
         spaces: The kinds of the problem's variables.
         surface: The kind of the surface's block, or None if there is no such block.
@@ -141,7 +141,7 @@ class Coordinates:
         return jax.lax.pmean(spent, SLICE_AXIS) if self.pools_power else spent
 
     def for_precoder(self, array: Array) -> Array:
-        """What the beams go by: this slice's own array, or the mean of all slices if they share their precoder."""
+        """The array that the beams are built from: this slice's, or the mean of all if they share a precoder."""
         is_shared = self.slices is not None and not self.slices.has_own_precoders
         return jax.lax.pmean(array, SLICE_AXIS) if is_shared else array
 
@@ -169,12 +169,12 @@ class Coordinates:
 
     @property
     def gains(self) -> dict[str, Gain]:
-        """The variables that are the elements' gains, unless those are fixed with the surface."""
+        """The searched variables that are the elements' gains. A fixed surface fixes its gains too."""
         return {name: space for name, space in self.searched.items() if isinstance(space, Gain)}
 
     @property
     def searched(self) -> dict[str, Space]:
-        """The variables that have a block of their own, which further beams and fixed variables do not."""
+        """The variables that have a block of their own. Further beams and fixed variables have none."""
         free = {name: space for name, space in self.spaces.items() if space.size and name not in self.fixed}
         if "v_t" not in self.fixed:
             return free
@@ -246,7 +246,7 @@ class Coordinates:
     # From coordinates to designs.
 
     def _without_beams(self, v: Float[Array, "4 N"], variables: dict[str, Array]) -> Design:
-        """One start's design but for its beams, with the variables that are fixed or have only one value."""
+        """One start's design without beams. The variables that are fixed or have only one value are filled in."""
         given = {name: space.default() for name, space in self.spaces.items() if not space.size}
         variables = {name: value for name, value in given.items() if value is not None} | variables
         reported = {name: value for name, value in variables.items() if self.spaces[name].reported}
@@ -285,7 +285,7 @@ class Coordinates:
         return variables
 
     def with_own_share(self, blocks: Blocks) -> Blocks:
-        """The blocks with this subcarrier's part of the power in `back_off`, which may then be above 0."""
+        """The blocks with ln(this subcarrier's power / the mean power) added to `back_off`, which may then exceed 0."""
         if not self.pools_power:
             return blocks
         log_share = blocks["sharing"] - jnp.log(self.pooled(jnp.exp(blocks["sharing"])))
@@ -315,7 +315,7 @@ class Coordinates:
         return Parts(beams, v, variables), lanes.product(C, beams)
 
     def _combiners(self, C: Float[Array, "2 K Nt"], v: Array, variables: dict[str, Array]) -> Float[Array, "2 Nt K"]:
-        """The best combiners, on the scale of `Parts.beams`. Each is at its optimum, so its slope plays no part."""
+        """The MMSE combiners over √power, as in `Parts.beams`. They are optimal, so no gradient need pass them."""
         W = self.fixed.get("W")
         if W is None:
             design = self._without_beams(v, variables)

@@ -14,7 +14,7 @@ from psagml.optim.multistart.landscape import Points
 
 
 class _DiscreteBlock(NamedTuple):
-    """As `DiscreteChoices`, but its functions take one block of the points."""
+    """As `DiscreteChoices`, for one block. A site is one element of the surface, or one entry of a `Choice`."""
 
     name: str
     rounded: Callable[[Array], Array]
@@ -45,7 +45,7 @@ def _discrete_blocks(coordinates: Coordinates) -> list[_DiscreteBlock]:
 
 
 def discrete_choices(coordinates: Coordinates) -> DiscreteChoices | None:
-    """All the discrete choices that are searched, or None. The sites of one block follow those of the one before."""
+    """All the discrete choices that are searched, or None. Sites are numbered through the blocks in turn."""
     blocks = _discrete_blocks(coordinates)
     if not blocks:
         return None
@@ -58,7 +58,7 @@ def discrete_choices(coordinates: Coordinates) -> DiscreteChoices | None:
     def changed(points: Points, sites: Int[Array, " lanes"], alternatives: Int[Array, " lanes"]) -> Points:
         for block in blocks:
             own_sites, own_alternatives = jnp.clip(sites, 0, block.sites - 1), alternatives % block.alternatives
-            change = functools.partial(_applied, block.changed, own_sites, own_alternatives)
+            change = functools.partial(_changed_block, block.changed, own_sites, own_alternatives)
             points = jnp.where((sites == own_sites)[None], coordinates.with_block(points, block.name, change), points)
             sites -= block.sites
         return points
@@ -67,5 +67,7 @@ def discrete_choices(coordinates: Coordinates) -> DiscreteChoices | None:
     return DiscreteChoices(rounded, sum(block.sites for block in blocks), alternatives, changed)
 
 
-def _applied(changed: Callable[[Array, Array, Array], Array], sites: Array, alternatives: Array, block: Array) -> Array:
+def _changed_block(
+    changed: Callable[[Array, Array, Array], Array], sites: Array, alternatives: Array, block: Array
+) -> Array:
     return changed(block, sites, alternatives)

@@ -75,7 +75,7 @@ class SlicedCoordinates(Coordinates):
         return one.scales._replace(fineness=one.for_precoder(one.scales.fineness)), one.channel_map
 
     def axis_of(self, block: str) -> int | None:
-        """The axis of slices in a block, once the time slots' surfaces are apart. None if the slices share it."""
+        """A block's axis of slices, or None if they share it. The slots' surfaces count as (4, slots, N)."""
         if block == "surface":
             return 1 if self.slices.has_own_surfaces else None
         if block == "back_off" and self.slices.pools_power:  # the block `sharing` divides that power among them
@@ -102,7 +102,7 @@ class SlicedCoordinates(Coordinates):
 
         return jax.vmap(in_slice, (0, 0, *axes), axis_name=SLICE_AXIS)(self._places, self._constants, *arguments)
 
-    def _apart(self, argument: Blocks | Design) -> tuple[PyTree, PyTree]:
+    def _with_in_axes(self, argument: Blocks | Design) -> tuple[PyTree, PyTree]:
         """Blocks or a design in the form that `vmap` can share out among the slices, and their `in_axes`."""
         if isinstance(argument, Design):
             parts = parts_of(argument)
@@ -113,8 +113,8 @@ class SlicedCoordinates(Coordinates):
         return blocks, {name: self.axis_of(name) for name in blocks}
 
     def _each_of(self, function: Callable[..., Result], *arguments: Blocks | Design) -> Result:
-        apart, axes = zip(*map(self._apart, arguments), strict=True)
-        return self.in_each(function, axes, *apart)
+        prepared, axes = zip(*map(self._with_in_axes, arguments), strict=True)
+        return self.in_each(function, axes, *prepared)
 
     def joined_blocks(self, each: Mapping[str, Array]) -> Blocks:
         """The blocks of one point, from those of the slices along a leading axis. Shared ones are the first's."""

@@ -40,7 +40,7 @@ _NUDGE = 1e-6  # of a random start, so that a side with no energy still has a gr
 _TINY = 1e-30  # against dividing by 0
 
 
-def _random_mixing(coordinates: Coordinates, noise: Array, lateness: Array) -> Float[Array, "2 receivers beams"]:
+def _random_mixing(coordinates: Coordinates, noise: Array, spread: Array) -> Float[Array, "2 receivers beams"]:
     """Each stream begins at one of its user's antennas, and a further beam at the receivers to which it is of use."""
     problem, layout = coordinates.problem, coordinates.layout
     rows, columns = np.indices(layout.owned.shape)
@@ -49,19 +49,19 @@ def _random_mixing(coordinates: Coordinates, noise: Array, lateness: Array) -> F
     is_wanted = ~layout.is_stream[None] & (layout.is_user[:, None] == layout.cancelled[None])
     if problem.user_antennas > 1:
         is_wanted |= layout.owned
-    if coordinates.scales.of_users is not None:  # a shared beam begins at all its users, in phases of chance
+    if coordinates.scales.of_users is not None:  # a shared beam begins at all its users, with random phases
         of_receivers = jnp.pad(coordinates.scales.of_users, (0, problem.listeners), constant_values=-1)
         is_wanted = (of_receivers[:, None] == columns) | is_wanted
-    X = noise * jnp.where(is_wanted, _WANTED_MIXING, coordinates.tuning.scatter.mixing * lateness)[None]
+    X = noise * jnp.where(is_wanted, _WANTED_MIXING, coordinates.tuning.scatter.mixing * spread)[None]
     return mixing_for(coordinates.scales, X + np.stack([is_first, np.zeros_like(is_first)]).astype(coordinates.dtype))
 
 
-def _random_beams(coordinates: Coordinates, drawn: Blocks, lateness: Array, neutral: bool) -> Blocks:
+def _random_beams(coordinates: Coordinates, drawn: Blocks, spread: Array, neutral: bool) -> Blocks:
     """The beams' blocks of a start, from standard normal noise in their shapes."""
     problem, layout, dtype = coordinates.problem, coordinates.layout, coordinates.dtype
     scatter, objective = coordinates.tuning.scatter, objective_of(problem)
     if problem.is_uplink:  # a user who turns down disturbs the others less, whatever the objective
-        return {"back_off": -jnp.abs(drawn["back_off"]) * scatter.back_off * lateness}
+        return {"back_off": -jnp.abs(drawn["back_off"]) * scatter.back_off * spread}
     priorities = jnp.zeros(len(layout.is_stream), dtype)
     if objective.follows_weights and not neutral:
         of_users = jnp.log(problem.weights / problem.weights.max() + _LEAST_PRIORITY)
@@ -70,19 +70,18 @@ def _random_beams(coordinates: Coordinates, drawn: Blocks, lateness: Array, neut
     free = np.where(layout.is_stream, _FREE_OF_STREAM, _FREE_OF_FURTHER_BEAM).astype(dtype)
     return {
         "weights": drawn["weights"] * jnp.where(layout.is_user, scatter.weights, scatter.listeners).astype(dtype),
-        "levels": priorities + drawn["levels"] * jnp.where(layout.is_stream, scatter.levels * lateness, 1),
-        "back_off": -jnp.abs(drawn["back_off"]) * (scatter.back_off if may_save_power else 0) * lateness,
-        "mixing": _random_mixing(coordinates, drawn["mixing"], lateness),
+        "levels": priorities + drawn["levels"] * jnp.where(layout.is_stream, scatter.levels * spread, 1),
+        "back_off": -jnp.abs(drawn["back_off"]) * (scatter.back_off if may_save_power else 0) * spread,
+        "mixing": _random_mixing(coordinates, drawn["mixing"], spread),
         "free": drawn["free"] * free[None, None] / problem.antennas**0.5,
     }
 
 
 def random_blocks(coordinates: Coordinates, drawn: Blocks, number: Int[Array, ""], count: int, neutral: bool) -> Blocks:
     """The blocks of `random_point` for one slice, or for a problem without slices."""
-    lateness = (number / max(count - 1, _FULL_SCATTER_FROM)).astype(
-        coordinates.dtype
-    )  # 0 for the first, 1 for the last
-    blocks = drawn | _random_beams(coordinates, drawn, lateness, neutral)
+    # How widely this start scatters: 0 for the first, and up to 1 for the last.
+    spread = (number / max(count - 1, _FULL_SCATTER_FROM)).astype(coordinates.dtype)
+    blocks = drawn | _random_beams(coordinates, drawn, spread, neutral)
     if coordinates.pools_power:
         blocks["sharing"] = jnp.zeros_like(drawn["sharing"])
     for name, space in coordinates.searched.items():
@@ -129,7 +128,7 @@ def _varied_blocks(coordinates: Coordinates, blocks: Blocks, drawn: Blocks, move
 
 def varied_point(coordinates: Coordinates, point: Point, noise: Point) -> Point:
     """Another start near this point. A beam that was switched off may come back."""
-    # With discrete choices, half of the copies keep their order, and try only other roundings.
+    # With discrete choices, half of the copies keep their variables, such as a decoding order.
     varied = functools.partial(_varied_blocks, moves_variables=noise[0] > 0 if coordinates.is_discrete else True)
     blocks, drawn = coordinates.split(point), coordinates.split(noise, scaled=False)
     return coordinates.joined(coordinates.blocks_by(varied, blocks, drawn))
@@ -201,7 +200,7 @@ def _spending(coordinates: Coordinates, spent: Float[Array, " budgets"]) -> Bloc
 
 
 def _beam_blocks_at(coordinates: Coordinates, design: Design, fallback: Blocks) -> Blocks:
-    """A beam with no power takes the direction that it has at the fallback."""
+    """The beams' blocks that give this design. A beam with no power takes its direction from the fallback."""
     if coordinates.problem.is_uplink:
         space = cast(Powers, coordinates.spaces[USER_POWER])
         return _spending(coordinates, space.spent(design.variables[USER_POWER]))
@@ -231,5 +230,5 @@ def _blocks_at(coordinates: Coordinates, design: Design, fallback: Blocks) -> Bl
 
 
 def point_at(coordinates: Coordinates, design: Design, fallback: Point) -> Point:
-    """The point of an `allowed_design`. What the design leaves open is taken from the fallback."""
+    """The flat vector that stands for an `allowed_design`. The point `fallback` fills in what it leaves open."""
     return coordinates.joined(coordinates.blocks_by(_blocks_at, design, coordinates.split(fallback)))
