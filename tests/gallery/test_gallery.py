@@ -27,10 +27,10 @@ def solved_and_drawn(script, **size):
     return solved
 
 
-def assert_reaches(found, best):
-    """Each value is at least 99% of the best, and above it by no more than a grid or a tolerance allows."""
+def assert_reaches(found, best, share=0.99):
+    """Each value is at least this share of the best, and above it by no more than a grid or a tolerance allows."""
     ratios = np.asarray(found) / best
-    assert ratios.min() >= 0.99 and ratios.max() <= 1.002, ratios
+    assert ratios.min() >= share and ratios.max() <= 1.002, ratios
 
 
 def split_gains(G, H_t, H_r):
@@ -86,7 +86,8 @@ def test_star_protocols(script):
     }
     for protocol, gains in possible_gains.items():
         unicast, multicast = sinr / (1 - sinr) * (1 / gains).sum(0), sinr / gains.min(0)
-        assert_reaches([unicast.min(), multicast.min()], found[protocol].value)
+        least_share = 1 / 1.05 if protocol == "MS" else 0.99  # the sides are searched locally
+        assert_reaches([unicast.min(), multicast.min()], found[protocol].value, least_share)
     share = np.linspace(0.05, 0.95, 901)
     in_slots = share * (2 ** (rate / share) - 1) / t.sum() ** 2
     in_slots += (1 - share) * (2 ** (rate / (1 - share)) - 1) / r.sum() ** 2
