@@ -91,3 +91,12 @@ def refused(cli, monkeypatch):
         return message
 
     return run
+
+
+@pytest.fixture
+def float16():
+    """Skips a test on a processor for which XLA cannot compile that type, such as one with only SSE4.2."""
+    try:
+        jax.jit(lambda x: x.astype("float16").astype("float32") * 2)(1.0).block_until_ready()
+    except jax.errors.JaxRuntimeError:
+        pytest.skip("XLA cannot compile float16 for this processor")

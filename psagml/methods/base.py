@@ -22,7 +22,7 @@ from psagml.methods.given import Fixed
 from psagml.methods.held_out import holds_draws_out, with_held_out_draws
 from psagml.methods.link import Link
 from psagml.model.design import Design
-from psagml.model.fields import static_fields, unchecked_copy
+from psagml.model.fields import static_fields
 from psagml.model.objectives import name_of_objective
 from psagml.model.precision import prepare_problem, with_defaults
 from psagml.model.problem import CHANNELS, LISTENERS, Problem
@@ -32,6 +32,7 @@ from psagml.optim.meta import Task
 from psagml.optim.rule import LearnedRule
 
 Solver = Callable[[PRNGKeyArray, Problem], Solution]  # a `Method`, or a user's own function
+INTERNAL = "internal"  # marks a field of a method that is no setting for users, flags or records
 SHIPPED = Path(__file__).parent / "weights"
 
 # Settings of these names mean the same in every method. The upper limits catch a slip before it fills the memory.
@@ -213,11 +214,11 @@ class Method:
 class RescuesRates(Method):
     """A method that searches again, for the minimum rates alone, where its first search misses them."""
 
-    rescues: bool = dataclasses.field(default=True, init=False, repr=False)
+    rescues: bool = dataclasses.field(default=True, repr=False, metadata={INTERNAL: True})
 
     def without_rescue(self) -> Method:
         """A copy that stops after its first search."""
-        return unchecked_copy(self, rescues=False)
+        return dataclasses.replace(self, rescues=False)
 
     def first_attempt(self, problem: Problem) -> Method:
         return self.without_rescue() if "min_rates" in needs(problem) else self

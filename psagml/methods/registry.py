@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray
 from psagml.errors import InputError, require_choice
 from psagml.files.formats.atomic import PathLike
 from psagml.files.weights import read_weights, write_weights
-from psagml.methods.base import SHIPPED, Learned, Method, Solver
+from psagml.methods.base import INTERNAL, SHIPPED, Learned, Method, Solver
 from psagml.methods.baselines.ao import Ao, AoRestarts
 from psagml.methods.baselines.random import Random
 from psagml.methods.baselines.random_surface import RandomSurface
@@ -136,7 +136,7 @@ def settings_of(method: Solver, *problems: Problem, tracks: bool = False) -> dic
     """
     if not isinstance(method, Method):
         return {}
-    recorded = [field for field in dataclasses.fields(method) if field.init]
+    recorded = [field for field in dataclasses.fields(method) if INTERNAL not in field.metadata]
     settings = {field.name: getattr(method, field.name) for field in recorded}
     if isinstance(method, Learned):
         searchers = [one for problem in problems for one in method.searchers(problem, tracks)] or [method]

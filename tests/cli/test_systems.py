@@ -99,7 +99,7 @@ def test_a_file_with_no_surface_needs_no_coefficients(cli, refused):
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [
-        ("--system noma2", "unknown system 'noma2'; choose from active, extra-beams, noma"),
+        ("--system noma2", "unknown system 'noma2'; choose from active, extra-beams, multicast, noma"),
         ("--system rsma noma", "no meaning together"),
         ("--system rsma --surface ts", "no meaning with the surface ts"),
         ("--system active --at-most gain=2", "needs surface_noise_power"),

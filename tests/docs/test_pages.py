@@ -9,6 +9,7 @@ import pytest
 
 import psagml
 from psagml.cli.main import COMMANDS
+from psagml.methods.base import INTERNAL
 from psagml.methods.registry import METHODS
 from psagml.model.objectives import OBJECTIVES
 
@@ -60,7 +61,9 @@ def test_a_public_name_documents_its_arguments_and_its_result(name):
     if inspect.isclass(public):
         takes_arguments = dataclasses.is_dataclass(public) or hasattr(public, "_fields") or "__init__" in vars(public)
         arguments = inspect.signature(public).parameters if takes_arguments else ()
-        assert set(arguments) <= entries(docstring, "Args", "Attributes")
+        fields = dataclasses.fields(public) if dataclasses.is_dataclass(public) else ()
+        internal = {field.name for field in fields if INTERNAL in field.metadata}
+        assert set(arguments) - internal <= entries(docstring, "Args", "Attributes")
         return
     signature = inspect.signature(public)
     assert set(signature.parameters) == entries(docstring, "Args")

@@ -88,9 +88,9 @@ def descended(problem, key, names, rule, steps):
     ids=["small", "main", "watts"],
 )
 def test_adam_on_the_surface_alone_comes_near_solve(settings):
-    problems = psagml.sample_many(KEY, psagml.Scenario(**settings), 16)
+    problems = psagml.sample_many(KEY, psagml.Scenario(**settings), 128)
     found = jax.jit(jax.vmap(lambda problem, key: descended(problem, key, (), optax.adam(0.05), 400)))(
-        problems[:], jax.random.split(KEY, 16)
+        problems[:], jax.random.split(KEY, 128)
     )
     share = found.wsr.mean() / psagml.solve_many(KEY, problems).wsr.mean()
     print(f"{settings}: {share:.2%}")

@@ -11,6 +11,7 @@ from oracle import KEY
 
 import psagml
 from psagml.files.weights import Weights
+from psagml.methods.base import INTERNAL
 from psagml.methods.link import Link
 from psagml.methods.paper import coordinates
 from psagml.methods.paper.ablation import ablation
@@ -81,7 +82,9 @@ def test_following_coordinates_give_the_uplink_receivers_as_directions(float64):
 def test_every_docstring_has_an_entry_for_each_setting_and_no_other(name):
     fields, (_, _, section) = dataclasses.fields(METHODS[name]), inspect.getdoc(METHODS[name]).partition("Attributes:")
     entries = re.findall(r"^    (\w[\w, ]*): \S", section, re.MULTILINE)
-    assert sorted(", ".join(entries).replace(",", " ").split()) == sorted(field.name for field in fields if field.init)
+    assert sorted(", ".join(entries).replace(",", " ").split()) == sorted(
+        field.name for field in fields if INTERNAL not in field.metadata
+    )
 
 
 def test_a_schedule_of_any_type_is_one_setting_and_survives_a_file(tmp_path):

@@ -101,7 +101,9 @@ def descend(start, loss, steps=100):
 @pytest.mark.parametrize(
     "types", [["complex64"], ["float16"], ["bfloat16"], ["float16", "complex64", "float32"]], ids="-".join
 )
-def test_the_optimizer_finds_the_minimum_in_every_type(types):
+def test_the_optimizer_finds_the_minimum_in_every_type(types, request):
+    if "float16" in types:
+        request.getfixturevalue("float16")
     targets = [np.array([0.5 - 1j, 0.25j]) if "complex" in name else np.array([0.5, -0.75]) for name in types]
 
     def loss(point):

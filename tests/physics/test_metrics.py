@@ -173,7 +173,10 @@ def own(variables=None, **metrics):
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"system": "nomad"}, "unknown system 'nomad'; choose from active, extra-beams, noma, oma, rsma, secrecy"),
+        (
+            {"system": "nomad"},
+            "unknown system 'nomad'; choose from active, extra-beams, multicast, noma, oma, rsma, secrecy, uplink",
+        ),
         ({"system": "active"}, "needs surface_noise_power"),
         ({"system": Active(0.1)}, "needs an upper bound"),
         ({"system": Active(0.1), "at_most": {"gain": np.inf}}, "needs an upper bound"),

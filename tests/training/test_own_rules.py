@@ -228,7 +228,7 @@ def descend(optimizer, start, loss, steps):
 
 
 @pytest.mark.parametrize("cell", [nn.GRUCell, nn.LSTMCell, nn.OptimizedLSTMCell, nn.SimpleCell, nn.MGUCell])
-def test_any_cell_learns_to_descend_on_any_pytree(cell):
+def test_any_cell_learns_to_descend_on_any_pytree(cell, float16):
     rule, start = psagml.coordinatewise(cell(4)), {"z": jnp.array([1 + 1j, -2j]), "x": (jnp.ones((2, 2), "float16"),)}
 
     def loss(point):
