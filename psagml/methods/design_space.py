@@ -29,10 +29,12 @@ from psagml.model.precision import in_native_format, prepare_problem
 from psagml.model.problem import Problem
 from psagml.model.shapes import check_shapes
 from psagml.model.spaces import Gain, Space
-from psagml.numerics.linalg import scale
+from psagml.numerics.linalg import matmul, scale
 from psagml.optim import lagrangian
+from psagml.physics.channel import composite_channel
 from psagml.physics.orthogonal import for_each_slot, over_all_slots
 from psagml.physics.precoders import wmmse_update
+from psagml.physics.rates import user_rates
 from psagml.physics.slots import joined_design, slot_problem
 from psagml.scoring import validation
 from psagml.scoring.formulation import check_formulation
@@ -142,16 +144,21 @@ def _point(coordinates: Coordinates, numbers: Mapping[str, Array]) -> Float[Arra
     return coordinates.confine(coordinates.joined(blocks)[:, None])
 
 
-def _after_wmmse(problem: Problem, design: Design) -> Design:
-    """The design after a few WMMSE updates of its precoder, none of which lowers the WSR.
+def _uses_wmmse(problem: Problem, numbers: Mapping[str, Array]) -> bool:
+    """Whether the precoder is the default one, on a problem that WMMSE can improve it for."""
+    is_plain = problem.plain_wsr and needs(problem).keys() <= {"surface"} and problem.surface.time_share is None
+    return is_plain and "precoder" not in numbers
 
-    They shift power to the users who make the most of it, which matters at low SNR and with few antennas. The loss
-    leaves them out, since they would switch a user off before the surface has turned towards it.
+
+def _after_wmmse(problem: Problem, design: Design, steps: int) -> Design:
+    """The design after some WMMSE updates of its precoder, none of which lowers the WSR.
+
+    They shift power to the users who make the most of it, which matters at low SNR and with few antennas.
     """
     link = Link.of(problem)
     A = link.channel(jnp.stack([design.v_t, design.v_r]))
     first = scale(design.W, jax.lax.rsqrt(problem.power))
-    W, _ = jax.lax.scan(lambda W, _: (wmmse_update(A, W, link.weights), None), first, length=_WMMSE_STEPS)
+    W, _ = jax.lax.scan(lambda W, _: (wmmse_update(A, W, link.weights), None), first, length=steps)
     return dataclasses.replace(design, W=scale(W, jnp.sqrt(problem.power)))
 
 
@@ -216,8 +223,7 @@ def _bounds_loss(scored: _Scored, default: _Scored) -> Float[Array, ""]:
 @sharded_by_compiler
 def _design(problem: Problem, numbers: Mapping[str, Array]) -> Design:
     design = _scored(problem, numbers).design
-    suits_wmmse = problem.plain_wsr and needs(problem).keys() <= {"surface"} and problem.surface.time_share is None
-    return _after_wmmse(problem, design) if suits_wmmse and "precoder" not in numbers else design
+    return _after_wmmse(problem, design, _WMMSE_STEPS) if _uses_wmmse(problem, numbers) else design
 
 
 @sharded_by_compiler
@@ -227,6 +233,13 @@ def _loss(problem: Problem, numbers: Mapping[str, Array], penalty: Array | float
     The default design gives a scale to the bounds and to a user's objective, so it is scored only if there are any.
     """
     scored = default = _scored(problem, numbers)
+    if _uses_wmmse(problem, numbers):
+        # The WSR after WMMSE alone would switch a user off before the surface has turned towards it.
+        improved = _after_wmmse(problem, scored.design, steps=1)
+        amplitudes = matmul(composite_channel(problem, improved.v_t, improved.v_r), improved.W)
+        rates = user_rates(scale(amplitudes, jax.lax.rsqrt(problem.noise_power)), Link.of(problem).together)
+        both = scored.metrics, scored.metrics | {"rates": rates}
+        return jnp.stack([_objective_loss(problem, metrics, metrics) for metrics in both]).mean()
     if problem.at_most or problem.at_least or not objective_of(problem).built_in:
         default = jax.lax.stop_gradient(_scored(problem, {}))
     return _objective_loss(problem, scored.metrics, default.metrics) + penalty * _bounds_loss(scored, default)
@@ -317,7 +330,8 @@ class DesignSpace:
         """A number to minimise, which is of order 1 in any units and needs no labels.
 
         It is minus the logarithm of the objective, plus `penalty` times the sum of the bounds' excesses. An excess is
-        about the logarithm of a metric over its limit, and counts from 1% inside the limit.
+        about the logarithm of a metric over its limit, and counts from 1% inside the limit. With the default precoder
+        on the plain WSR, it is the mean of that loss before and after one WMMSE step.
 
         Args:
             blocks: As for `design`.
