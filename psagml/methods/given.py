@@ -17,7 +17,9 @@ from psagml.model.design import Design, parts_of, with_parts
 from psagml.model.precision import in_native_format
 from psagml.model.problem import Problem
 from psagml.model.shapes import design_shapes
+from psagml.model.slices import SLOT_SHARES, Slots
 from psagml.model.solution import Solution
+from psagml.model.surfaces import FREE
 from psagml.physics.shapes import infer_shapes
 from psagml.scoring.feasibility import overspending, surface_violations
 from psagml.scoring.validation import check_finite
@@ -78,6 +80,8 @@ def _check_names(problem: Problem, fixed: object) -> None:
     for name in fixed:
         if name not in names:
             raise InputError(f"unknown name {name!r} in fixed; this problem's designs have {', '.join(names)}")
+    if SLOT_SHARES in fixed and isinstance(problem.slices, Slots) and problem.slices.shares != FREE:
+        raise InputError(f'the problem already sets {SLOT_SHARES}; to fix them here, give it Slots(shares="{FREE}")')
     if ("v_t" in fixed) != ("v_r" in fixed):
         raise InputError("fixed must have both v_t and v_r, or neither, since an element's two sides share its energy")
 

@@ -3,9 +3,11 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+from jax.sharding import AxisType
 from oracle import KEY
 
 import psagml
@@ -114,3 +116,15 @@ def test_the_baselines_and_fixed_parts_take_slices():
         assert held.wsr == pytest.approx(float(best.wsr), 3e-3)
     slots = psagml.solve(KEY, dataclasses.replace(EACH, slices=Slots(4)), "random-surface")
     assert slots.feasible and not np.allclose(slots.v_t[0], slots.v_t[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit], ids=lambda kind: kind.name)
+def test_a_batch_of_bands_may_be_sharded_over_the_callers_mesh(axis_type):
+    bands = jax.tree.map(jnp.asarray, dataclasses.replace(BAND, power=np.array([1.0, 4.0]))[:])
+    solve = jax.jit(jax.vmap(lambda problem: psagml.solve(KEY, problem, psagml.General(starts=1, steps=3))))
+    mesh = jax.make_mesh((2,), ("data",), (axis_type,))
+    with jax.set_mesh(mesh):
+        found = jax.device_get(solve(jax.device_put(bands, jax.P("data"))))
+    wanted = [oracle.wsr(EACH[s], found.W[1, s], found.v_t[1], found.v_r[1]) for s in range(4)]
+    assert found.feasible.all() and found.wsr[1] == pytest.approx(np.mean(wanted), 1e-4)

@@ -108,6 +108,8 @@ def test_bad_input_is_named(make, words):
 
 
 def test_what_cannot_take_slices_refuses_them():
+    with pytest.raises(InputError, match="already sets slot_shares"):
+        psagml.solve(KEY, sliced(Slots(4)), fixed={"slot_shares": np.array([0.1, 0.2, 0.3, 0.4])})
     with pytest.raises(InputError, match="ao cannot honour subcarriers"):
         psagml.solve(KEY, sliced(Subcarriers(4)), "ao")
     with pytest.raises(InputError, match="subcarriers"):

@@ -16,7 +16,7 @@ from psagml.forms import CompilerOptions, side_by_side
 
 Result = TypeVar("Result")
 
-_MOST_PROGRAMS = 192  # more than a large sweep compiles ahead, and few enough to bound a long session's memory
+_MOST_PROGRAMS = 192  # more than a large sweep compiles ahead, and few enough to bound a long-lived process's memory
 _programs: collections.OrderedDict[Hashable, object] = collections.OrderedDict()  # the least recently used first
 
 
