@@ -17,7 +17,7 @@ _LIMIT = 2.0  # of a coordinate. An option at the lower limit then has 0.03% of 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Choice(Space):
-    """For each entry, one of several options. The value is one-hot, of shape (*shape, options).
+    """For each entry, one of several options. The value is one-hot, of shape `(*shape, options)`.
 
     Early in a search the value is soft: not negative, and with a sum of 1 over the options. So use it as weights, as
     in `choice @ candidates`. It is then rounded, and improved by single changes and by swaps between two entries.

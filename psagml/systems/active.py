@@ -29,7 +29,9 @@ class Active(System):
         element_power_n = gain_n (‖row n of G times all beams‖² + σ²)
         surface_power = Σ_n element_power_n
 
-    In the uplink, element_power_n = Σ_k user_power_k |h_kn v_n|² + gain_n σ², with v_n on user k's side.
+    In the uplink, with v_n on user k's side::
+
+        element_power_n = Σ_k user_power_k |h_kn v_n|² + gain_n σ²
 
     These are output powers, with no static consumption, and `at_most` must bound one of the three. A gain may be below
     1. The surface's mode still says how an element splits its output, and the objective `energy` counts
